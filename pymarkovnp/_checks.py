@@ -1,0 +1,50 @@
+"""Checks on arguments, with messages that read the same in every model."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from pymarkovnp._errors import DataError
+from pymarkovnp._types import Seed
+
+MAX_STATES = 200
+MAX_STRATA = 200
+MAX_BYTES = 4 * 2**30
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    if not (value is None or np.isscalar(value)) or value not in choices:
+        raise DataError(f"{name}={value!r} is not known. Use one of {', '.join(map(repr, choices))}.")
+
+
+def check_alpha(alpha: float) -> None:
+    """Refuse an error rate outside (0, 1)."""
+    if not isinstance(alpha, Real) or not 0 < alpha < 1:
+        raise DataError(f"alpha={alpha!r} must lie between 0 and 1. Use 0.05 for 95% confidence.")
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int, refusing anything but a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise DataError(f"{name}={value!r} must be a whole number of at least {minimum}.")
+    return int(value)
+
+
+def check_memory(n_values: float, what: str, remedy: str) -> None:
+    """Refuse, before any work, a request that would hold more than MAX_BYTES of floats."""
+    if 8 * n_values > MAX_BYTES:
+        raise DataError(
+            f"{what} would need about {8 * n_values / 2**30:,.1f} GiB, over the limit of "
+            f"{MAX_BYTES / 2**30:g} GiB for one request. {remedy}"
+        )
+
+
+def random_generator(seed: Seed) -> np.random.Generator:
+    """Turn a `seed=` argument into a Generator."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"seed={seed!r} must be a non-negative int or a numpy Generator.") from error

@@ -1,0 +1,1 @@
+"""Internal: finite chains, with their likelihood, passage times and simulation."""

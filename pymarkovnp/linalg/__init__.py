@@ -1,0 +1,1 @@
+"""Matrix functions on one matrix or a stack of them."""

@@ -1,0 +1,1 @@
+"""Cumulative regressograms of a time series (McKeague & Zhang)."""

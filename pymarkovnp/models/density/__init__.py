@@ -1,0 +1,1 @@
+"""Stationary and transition densities of a continuous chain (Lacour)."""

@@ -1,0 +1,1 @@
+"""The transition distribution of a continuous chain (Yakowitz 1979)."""

@@ -1,0 +1,1 @@
+"""Finite chains whose law changes over time (Hall & Bura 2004)."""

@@ -1,0 +1,1 @@
+"""Many subjects seen at irregular times (Aurouet & Patilea 2025)."""

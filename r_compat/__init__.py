@@ -1,0 +1,1 @@
+"""Check pymarkovnp against R, and move data and results between the two."""
