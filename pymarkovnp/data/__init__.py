@@ -1,0 +1,1 @@
+"""Internal: a DataFrame and a formula become checked arrays."""

@@ -1,0 +1,112 @@
+"""Fetch columns from the user's frame and decide what kind of values they hold."""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from pymarkovnp._errors import DataError
+from pymarkovnp.data._dates import is_temporal, looks_temporal, read_dates
+from pymarkovnp.data._labels import show, tidy_label
+from pymarkovnp.data._numbers import distinct, looks_numeric, read_numbers
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """The data with a default index, and named index levels as columns. The caller's frame is untouched."""
+    if isinstance(data, Mapping):
+        try:
+            data = pd.DataFrame(data)
+        except ValueError as error:
+            raise DataError(f"data does not make a table ({error}). Give columns of one length.") from error
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
+    if data.empty:
+        raise DataError("data has no rows. Give a frame with a row for each observation.")
+    frame = data.copy(deep=False)
+    frame.index = pd.RangeIndex(len(data))
+    for level, name in enumerate(data.index.names):
+        if name is not None and name not in frame.columns:
+            frame[name] = data.index.get_level_values(level)
+    return frame
+
+
+def no_such_column(name: Any, columns: Any, role: str) -> DataError:
+    """The error for a column that is not there, with the nearest name if one is close."""
+    close = difflib.get_close_matches(str(name), [str(column) for column in columns], n=1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"Its columns are {show(columns, 12)}."
+    return DataError(f"The data have no column {name!r} ({role}). {hint}")
+
+
+def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    """One column, by name."""
+    if pd.api.types.is_list_like(name):
+        raise DataError(f"{role} must be the name of one column, not a {type(name).__name__}.")
+    if name not in frame.columns:
+        raise no_such_column(name, frame.columns, role)
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise DataError(f"The data have {column.shape[1]} columns named {name!r}. Keep one.")
+    return column
+
+
+@dataclass(frozen=True)
+class ColumnKind:
+    """What one column holds, so that values given later in `at` are read the same way."""
+
+    name: str
+    kind: str  # "number", "label", "flag" or "time"
+    day_first: bool | None = None
+
+    def tidy(self, column: pd.Series) -> pd.Series:
+        """The column in a plain type: floats, a categorical, nullable booleans or dates."""
+        if self.kind == "number":
+            return pd.Series(read_numbers(column, self.name), copy=False)
+        if self.kind == "time":
+            return column if column.dtype.kind in "iuf" else read_dates(column, self.name, self.day_first)[0]
+        if self.kind == "label":
+            return _tidy_labels(column, self.name)
+        try:
+            return column.astype("boolean")
+        except (TypeError, ValueError) as error:
+            raise DataError(f"{self.name!r} takes True or False, not {show(column.unique(), 3)}.") from error
+
+
+def _tidy_labels(column: pd.Series, name: str) -> pd.Series:
+    """Strip the labels. Only a categorical has an order of its own; others are sorted later."""
+    if column.dtype.kind in "iuf" or is_temporal(column):
+        return column
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, values = column.cat.codes.to_numpy(), column.cat.categories.tolist()
+    else:
+        codes, values = distinct(column, name)
+    labels = pd.Series([*map(tidy_label, values), None], dtype=object)
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return pd.Series(labels.to_numpy()[codes], dtype=object)
+    merged, categories = pd.factorize(labels)
+    return pd.Series(pd.Categorical.from_codes(merged[codes], categories, ordered=column.cat.ordered))
+
+
+def read_column(column: pd.Series, name: str, wanted: str | None = None) -> tuple[pd.Series, ColumnKind]:
+    """Tidy a column as the `wanted` kind, or as the kind that its values show."""
+    kind = wanted or _infer_kind(column, name)
+    if kind == "time":
+        dates, day_first = read_dates(column, name)
+        return dates, ColumnKind(name, kind, day_first)
+    reader = ColumnKind(name, kind)
+    return reader.tidy(column), reader
+
+
+def _infer_kind(column: pd.Series, name: str) -> str:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return "label"
+    if is_temporal(column):
+        return "time"
+    if column.dtype.kind in "iufc":
+        return "number"
+    if column.dtype.kind == "b" or pd.api.types.infer_dtype(column) == "boolean":
+        return "flag"
+    if looks_temporal(column, name):
+        return "time"
+    return "number" if looks_numeric(column, name) else "label"

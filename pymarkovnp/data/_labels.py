@@ -1,0 +1,177 @@
+"""Read a column as labels: states, categories and subject ids."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymarkovnp._checks import MAX_STATES
+from pymarkovnp._errors import DataError
+from pymarkovnp._types import Array
+from pymarkovnp.data._numbers import as_series, distinct
+
+_WHOLE_TEXT = re.compile(r"-?\d+\.0")
+_DIGITS = re.compile(r"(\d+)", re.ASCII)
+
+
+def tidy_label(value: Any) -> Any:
+    """A plain Python label without surrounding spaces; 2.0 becomes 2, and blank text None."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value.strip()) or None
+    if isinstance(value, float):
+        return None if np.isnan(value) else int(value) if value.is_integer() else value
+    return value
+
+
+def label_key(value: Any) -> str:
+    """Text under which the spellings of one label meet: 1, 1.0, "1" and "1.0"."""
+    text = str(tidy_label(value))
+    return text[:-2] if _WHOLE_TEXT.fullmatch(text) else text
+
+
+def _natural_order(label: Any) -> tuple[int, Any]:
+    """Numbers by size, then text with its digits read as numbers, so "s2" precedes "s10"."""
+    if isinstance(label, Real):
+        return 0, label
+    parts = _DIGITS.split(str(label))
+    return 1, ([int(part) if i % 2 else part for i, part in enumerate(parts)], str(label))
+
+
+def show(labels: Iterable[Any], most: int = 8) -> str:
+    """A short list of labels for a message."""
+    labels = list(labels)
+    return ", ".join(map(repr, labels[:most])) + (", ..." if len(labels) > most else "")
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The ordered labels of one column."""
+
+    name: str
+    labels: tuple[Any, ...]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def codes(self, values: Any, remedy: str = "Use one of those.") -> Array:
+        """Positions of `values` among the labels, with -1 where missing. Unknown values are refused."""
+        codes, found = distinct(as_series(values), self.name)
+        by_key = {label_key(label): i for i, label in enumerate(self.labels)}
+        by_value = {label: i for i, label in enumerate(self.labels)}
+        positions = []
+        for value in map(tidy_label, found):
+            position = -1 if value is None else by_key.get(label_key(value), by_value.get(value))
+            if position is None:
+                raise DataError(
+                    f"{value!r} is not a known value of {self.name!r}, which has {show(self.labels)}. {remedy}"
+                )
+            positions.append(position)
+        return np.array([*positions, -1], dtype=np.intp)[codes]
+
+    def code(self, label: Any) -> int:
+        """Position of one label."""
+        code = int(self.codes(pd.Series([label], dtype=object))[0])
+        if code < 0:
+            raise DataError(f"A value of {self.name!r} is needed, one of {show(self.labels)}; got {label!r}.")
+        return code
+
+    def index(self, name: str | None = None) -> pd.Index:
+        """The labels as an index for a result."""
+        return pd.Index(list(self.labels), name=name, tupleize_cols=False)
+
+    def take(self, codes: Array) -> pd.Index:
+        """The labels at `codes`."""
+        return self.index().take(codes)
+
+
+def declared_levels(name: str, declared: Iterable[Any]) -> Levels:
+    """Levels that the user listed."""
+    if isinstance(declared, str) or not isinstance(declared, Iterable):
+        raise DataError(f"The labels of {name!r} must be given as a list, not as {declared!r}.")
+    labels = tuple(map(tidy_label, declared))
+    if None in labels or len({label_key(label) for label in labels}) < len(labels):
+        raise DataError(f"The labels listed for {name!r} ({show(labels)}) repeat or are blank. List each once.")
+    return Levels(name, labels)
+
+
+def _found_levels(column: pd.Series, name: str) -> Levels:
+    """The labels that occur: in a categorical's own order, and otherwise sorted."""
+    _, values = distinct(column, name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        present = set(values)
+        labels = [tidy_label(value) for value in column.cat.categories.tolist() if value in present]
+    else:
+        labels = sorted(map(tidy_label, values), key=_natural_order)
+    unique: dict[str, Any] = {}
+    for label in labels:
+        if label is not None:
+            unique.setdefault(label_key(label), label)
+    return Levels(name, tuple(unique.values()))
+
+
+def case_clash(labels: Iterable[Any]) -> tuple[str, str] | None:
+    """The first two labels that differ only by case."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        if isinstance(label, str) and seen.setdefault(label.casefold(), label) != label:
+            return seen[label.casefold()], label
+    return None
+
+
+def read_labels(
+    column: pd.Series, name: str, declared: Sequence[Any] | None = None, declare_with: str = "states="
+) -> tuple[Array, Levels]:
+    """Return codes (-1 where missing) and the levels they index."""
+    if declared is not None:
+        levels = declared_levels(name, declared)
+        return levels.codes(column, f"Correct it, or add it to {declare_with}."), levels
+    levels = _found_levels(column, name)
+    if clash := case_clash(levels.labels):
+        raise DataError(
+            f"Column {name!r} has the labels {clash[0]!r} and {clash[1]!r}, which differ only by case. "
+            f"Give them one spelling or, if they are distinct, list both in {declare_with}."
+        )
+    for label in levels.labels:
+        if isinstance(label, float) and np.isinf(label):
+            raise DataError(f"Column {name!r} holds {label}. Replace infinite values with NaN, or correct them.")
+    return levels.codes(column), levels
+
+
+def read_states(column: pd.Series, name: str, declared: Sequence[Any] | None) -> tuple[Array, Levels]:
+    """Read the states of a finite chain, refusing more than MAX_STATES."""
+    count = len(distinct(column, name)[1]) if declared is None else len(declared_levels(name, declared))
+    if count <= 10 * MAX_STATES:  # spellings may yet merge
+        codes, levels = read_labels(column, name, declared)
+        count = len(levels)
+    if count > MAX_STATES:
+        raise DataError(
+            f"Column {name!r} has {count:,} distinct states, such as {show(column.dropna().head(3))}; the "
+            f"limit is {MAX_STATES}. If it is a measurement, group it with pandas.cut, or use a model for "
+            "continuous states such as TransitionDistribution."
+        )
+    return codes, levels
+
+
+def read_subjects(column: pd.Series, name: str) -> tuple[Array, pd.Index]:
+    """Return codes (-1 where missing) and the ids, in an order that does not depend on the rows'."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if column.dtype.kind in "iuf":
+        codes, ids = pd.factorize(column, sort=True)
+        if column.dtype.kind == "f" and len(ids) and max(abs(ids[0]), abs(ids[-1])) >= 2**53:
+            raise DataError(
+                f"Column {name!r} holds ids as floats up to {max(abs(ids[0]), abs(ids[-1]))}, too large to "
+                f"tell apart. Read it as text, with dtype={{{name!r}: str}}."
+            )
+        return codes, pd.Index(ids)
+    codes, values = distinct(column, name)
+    keys = pd.Series([None if tidy_label(value) is None else label_key(value) for value in values], dtype=object)
+    merged, ids = pd.factorize(keys, sort=True)
+    return np.append(merged, -1)[codes], pd.Index(ids)

@@ -1,0 +1,115 @@
+"""Drop incomplete rows, sort by subject and time, and settle duplicates, counting all that goes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from pymarkovnp._checks import check_choice
+from pymarkovnp._errors import DataError, warn
+from pymarkovnp._types import Array
+from pymarkovnp.data._columns import get_column
+from pymarkovnp.data._labels import case_clash, read_subjects
+
+
+@dataclass
+class Tally:
+    """What became of the rows, for the summary."""
+
+    rows: int
+    dropped: dict[str, int] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def drop(self, reason: str, count: int) -> None:
+        """Count rows left out for a reason."""
+        if count:
+            self.dropped[reason] = self.dropped.get(reason, 0) + int(count)
+
+    def caution(self, note: str) -> None:
+        """Warn now, and keep the text for the summary."""
+        self.notes.append(note)
+        warn(note)
+
+    def facts(self) -> list[tuple[str, str]]:
+        """Lines for the head of a summary."""
+        dropped = [(f"Dropped, {reason}", f"{count:,}") for reason, count in self.dropped.items()]
+        return [("Rows given", f"{self.rows:,}"), *(dropped or [("Dropped", "0")])]
+
+
+def subject_codes(frame: pd.DataFrame, name: str | None, tally: Tally) -> tuple[Array, pd.Index]:
+    """Codes and ids of the subjects; one subject if no column is named."""
+    if name is None:
+        return np.zeros(len(frame), np.intp), pd.Index([None])
+    codes, ids = read_subjects(get_column(frame, name, "subject="), name)
+    if ids.dtype.kind not in "iuf" and (clash := case_clash(ids.tolist())):
+        tally.caution(
+            f"Column {name!r} has the ids {clash[0]!r} and {clash[1]!r}, which differ only by case. "
+            "They count as two subjects; give them one spelling if they are one."
+        )
+    return codes, ids
+
+
+def complete_rows(absent: Mapping[str, Array], missing: str, tally: Tally) -> Array:
+    """Mark the rows that lack nothing. `absent` marks each column's missing values."""
+    check_choice("missing", missing, ("drop", "raise"))
+    complete = np.ones(tally.rows, dtype=bool)
+    for name, lacking in absent.items():
+        if lacking.any():
+            if missing == "raise":
+                raise DataError(
+                    f"Column {name!r} is missing at position {lacking.argmax()}. Fill it in, or use missing='drop'."
+                )
+            tally.drop(f"missing {name}", int((lacking & complete).sum()))
+            complete &= ~lacking
+    return complete
+
+
+def sort_order(subject: Array, time: Array) -> Array:
+    """A stable order by subject, then time."""
+    step = np.diff(subject)
+    if ((step > 0) | ((step == 0) & (np.diff(time) >= 0))).all():
+        return np.arange(len(subject))
+    rank, times = pd.factorize(time, sort=True)
+    key = subject.astype(np.int64) * len(times) + rank
+    bits = len(key).bit_length()
+    if int(key.max()).bit_length() + bits > 62:
+        return np.argsort(key, kind="stable")
+    # With the position packed into the key, the fast unstable sort gives the stable order.
+    return np.sort((key << bits) | np.arange(len(key))) & ((1 << bits) - 1)
+
+
+def settle_duplicates(
+    order: Array,
+    subject: Array,
+    time: Array,
+    compared: Mapping[str, pd.Series],
+    duplicates: str,
+    where: Callable[[int], str],
+    tally: Tally,
+) -> Array:
+    """Keep one row for each subject and time, out of the rows in `order`.
+
+    Rows that agree in every `compared` column are one observation. `where` describes a row for the error.
+    """
+    check_choice("duplicates", duplicates, ("raise", "first", "last"))
+    repeats = np.flatnonzero((np.diff(subject[order]) == 0) & (np.diff(time[order]) == 0))
+    if len(repeats) == 0:
+        return order
+    earlier, later = order[repeats], order[repeats + 1]
+    conflict = np.zeros(len(repeats), dtype=bool)
+    for name, column in compared.items():
+        codes = pd.factorize(column.iloc[np.concatenate([earlier, later])])[0].reshape(2, -1)
+        differs = codes[0] != codes[1]
+        if duplicates == "raise" and differs.any():
+            one, other = earlier[differs][0], later[differs][0]
+            first, second = column.iloc[[one, other]].tolist()
+            raise DataError(
+                f"There are two rows for {where(one)}, with {name!r} equal to {first!r} and {second!r} "
+                f"({differs.sum():,} such conflicts in all). Correct them, or choose with "
+                "duplicates='first' or duplicates='last'."
+            )
+        conflict |= differs
+    tally.drop("exact duplicates", int((~conflict).sum()))
+    tally.drop("conflicting duplicates", int(conflict.sum()))
+    return np.delete(order, repeats if duplicates == "last" else repeats + 1)
