@@ -1,0 +1,1 @@
+"""Internal: test results, chi-square forms, bands and resampling."""

@@ -1,0 +1,1 @@
+"""Internal: summaries and plots, made from plain frames."""

@@ -1,0 +1,162 @@
+"""Lay out a summary from plain frames. Import this module only when a summary is wanted."""
+
+import html
+import textwrap
+from collections.abc import Callable, Sequence
+from numbers import Integral, Real
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 78
+MAX_ROWS = 60
+_LATEX = str.maketrans(
+    {sign: "\\" + sign for sign in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}"}
+    | {"χ": r"$\chi$", "²": r"$^2$", "→": r"$\to$", "Λ": r"$\Lambda$", "Γ": r"$\Gamma$", "≤": r"$\le$"}
+    | {"λ": r"$\lambda$", "γ": r"$\gamma$", "θ": r"$\theta$", "≥": r"$\ge$", "−": "-"}
+)
+
+
+class ReportedTest(Protocol):
+    """What a summary reads from a test."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def null(self) -> str: ...
+    @property
+    def statistic(self) -> float: ...
+    @property
+    def df(self) -> float: ...
+    @property
+    def pvalue(self) -> float: ...
+    @property
+    def notes(self) -> tuple[str, ...]: ...
+
+
+def cell(value: Any) -> str:
+    """One value as text, with four significant digits for a float."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, Integral):
+        return str(value)
+    if isinstance(value, Real):
+        number = float(value)
+        if number == 0 or not np.isfinite(number):
+            return "0" if number == 0 else str(number).replace("nan", "NaN")
+        return f"{number:.0f}" if 1000 <= abs(number) < 1e12 else f"{number:#.4g}".removesuffix(".")
+    return str(value).removesuffix(" 00:00:00")
+
+
+class _Block:
+    """A titled table of text, which each format escapes in its own way."""
+
+    def __init__(self, title: str, header: list[str] | None, rows: list[list[str]]) -> None:
+        self.title, self.header, self.rows = title, header, rows
+
+    def text(self) -> list[str]:
+        if self.header is None:
+            indent = max((len(row[0]) for row in self.rows), default=0) + 3
+            room = max(WIDTH - indent, 30)
+            return [
+                (key + ":" if i == 0 else "").ljust(indent) + line
+                for key, value in self.rows
+                for i, line in enumerate(textwrap.wrap(value, room, break_on_hyphens=False) or [""])
+            ]
+        rows = [self.header, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        gap = " " * int(np.clip((WIDTH - sum(widths)) // max(len(widths) - 1, 1), 2, 4))
+        return [gap.join(text.rjust(width) for text, width in zip(row, widths, strict=True)) for row in rows]
+
+    def escaped(self, escape: Callable[[str], str]) -> tuple[str, list[str], list[list[str]]]:
+        return escape(self.title), [*map(escape, self.header or [])], [[*map(escape, r)] for r in self.rows]
+
+
+class _Report(Summary):
+    """A statsmodels Summary whose labels stay text in HTML and LaTeX."""
+
+    def __init__(self, blocks: list[_Block], notes: Sequence[str]) -> None:
+        super().__init__()
+        self._blocks, self._notes = blocks, list(notes)
+        self.tables = [SimpleTable(b.rows, headers=b.header, title=b.title) for b in blocks if b.rows]
+        self.extra_txt = "\n".join(f"[{i}] {note}" for i, note in enumerate(self._notes, 1)) or None
+
+    def as_text(self) -> str:
+        bodies = [block.text() for block in self._blocks]
+        width = max([WIDTH, *(len(line) for body in bodies for line in body)])
+        lines = [self._blocks[0].title.center(width).rstrip(), "=" * width, *bodies[0]]
+        for block, body in zip(self._blocks[1:], bodies[1:], strict=True):
+            lines += ["", *textwrap.wrap(block.title, width), "-" * width, *body]
+        lines.append("=" * width)
+        for i, note in enumerate(self._notes, 1):
+            lines += textwrap.wrap(f"[{i}] {note}", width, subsequent_indent="    ")
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        parts = []
+        for block in self._blocks:
+            # In a notebook, a dollar sign in an element of its own cannot start mathematics.
+            title, header, rows = block.escaped(lambda text: html.escape(text).replace("$", "<span>$</span>"))
+            parts.append(f'<table class="simpletable">\n<caption>{title}</caption>')
+            if header:
+                parts.append("<tr>" + "".join(f"<th>{text}</th>" for text in header) + "</tr>")
+            parts += ["<tr>" + "".join(f"<td>{text}</td>" for text in row) + "</tr>" for row in rows]
+            parts.append("</table>")
+        parts += [f"<p>[{i}] {html.escape(note)}</p>" for i, note in enumerate(self._notes, 1)]
+        return "\n".join(parts)
+
+    def as_latex(self) -> str:
+        parts = []
+        for block in self._blocks:
+            title, header, rows = block.escaped(lambda text: text.translate(_LATEX))
+            layout = "r" * len(header) if header else r"lp{0.6\linewidth}"
+            parts += [
+                r"\begin{center}",
+                rf"\textbf{{{title}}}\par",
+                rf"\begin{{tabular}}{{{layout}}}",
+                r"\hline",
+            ]
+            if header:
+                parts += [" & ".join(header) + r" \\", r"\hline"]
+            parts += [" & ".join(row) + r" \\" for row in rows]
+            parts += [r"\hline", r"\end{tabular}", r"\end{center}"]
+        parts += [f"[{i}] {note.translate(_LATEX)}\n" for i, note in enumerate(self._notes, 1)]
+        return "\n".join(parts)
+
+
+def _test_rows(test: ReportedTest) -> list[list[str]]:
+    if np.isnan(test.pvalue):
+        return [["Null hypothesis", test.null], ["Result", "not available; see the notes"]]
+    pvalue = "< 1e-16" if test.pvalue < 1e-16 else f"{test.pvalue:.3g}"
+    outcome = f"chi2 = {test.statistic:.2f}, df = {test.df:.4g}, p-value {'' if '<' in pvalue else '= '}{pvalue}"
+    return [["Null hypothesis", test.null], ["Result", outcome]]
+
+
+def make_summary(
+    title: str,
+    facts: Sequence[tuple[str, Any]],
+    tables: Sequence[tuple[str, pd.DataFrame]] = (),
+    tests: Sequence[ReportedTest] = (),
+    notes: Sequence[str] = (),
+) -> Summary:
+    """Facts, then tables (their index is not shown), then tests, then numbered notes.
+
+    Without facts, the first test takes their place under the title.
+    """
+    head = [[key, cell(value)] for key, value in facts]
+    remarks = [*notes, *(note for test in tests for note in test.notes)]
+    if not head and tests:
+        head, tests = _test_rows(tests[0]), tests[1:]
+    blocks = [_Block(title, None, head)]
+    for name, frame in tables:
+        rows = [[cell(value) for value in row] for row in frame.head(MAX_ROWS).itertuples(index=False)]
+        if len(frame) > MAX_ROWS:
+            name += f" (first {MAX_ROWS} of {len(frame):,} rows)"
+        blocks.append(_Block(name, [str(column) for column in frame.columns], rows))
+    blocks += [_Block(test.name, None, _test_rows(test)) for test in tests]
+    return _Report(blocks, list(dict.fromkeys(remarks)))

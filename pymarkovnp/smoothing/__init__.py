@@ -1,0 +1,1 @@
+"""Internal: kernels, bandwidths, local polynomials and orthonormal bases."""

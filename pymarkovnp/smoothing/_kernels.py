@@ -1,0 +1,65 @@
+"""Kernels. Each is a symmetric density; all but the Gaussian live on [-1, 1]."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymarkovnp._checks import check_choice
+from pymarkovnp._types import Array
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A kernel and its constants."""
+
+    name: str
+    density: Callable[[Array], Array]
+    variance: float  # the integral of u² K(u)
+    roughness: float  # the integral of K(u)²
+    reach: float  # beyond this the kernel is zero, or below 1e-14 of its peak
+
+    def __call__(self, u: Array) -> Array:
+        return self.density(u)
+
+    def product(self, u: Array) -> Array:
+        """The product kernel over the last axis."""
+        return self.density(u).prod(axis=-1)
+
+
+def _gaussian(u: Array) -> Array:
+    return np.exp(-0.5 * np.square(u)) / np.sqrt(2 * np.pi)
+
+
+def _epanechnikov(u: Array) -> Array:
+    return 0.75 * np.maximum(1 - np.square(u), 0)
+
+
+def _biweight(u: Array) -> Array:
+    return 15 / 16 * np.square(np.maximum(1 - np.square(u), 0))
+
+
+def _triangular(u: Array) -> Array:
+    return np.maximum(1 - np.abs(u), 0)
+
+
+def _uniform(u: Array) -> Array:
+    return 0.5 * (np.abs(u) <= 1)
+
+
+KERNELS = {
+    kernel.name: kernel
+    for kernel in (
+        Kernel("gaussian", _gaussian, 1.0, 0.5 / np.sqrt(np.pi), 8.1),
+        Kernel("epanechnikov", _epanechnikov, 1 / 5, 3 / 5, 1.0),
+        Kernel("biweight", _biweight, 1 / 7, 5 / 7, 1.0),
+        Kernel("triangular", _triangular, 1 / 6, 2 / 3, 1.0),
+        Kernel("uniform", _uniform, 1 / 3, 1 / 2, 1.0),
+    )
+}
+
+
+def get_kernel(name: str) -> Kernel:
+    """Look up a kernel by name."""
+    check_choice("kernel", name, KERNELS)
+    return KERNELS[name]
