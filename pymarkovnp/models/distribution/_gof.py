@@ -1,0 +1,121 @@
+"""Goodness of fit, by probability integral transforms."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymarkovnp._errors import DataError
+from pymarkovnp._types import Array
+from pymarkovnp.data._series import SeriesData
+from pymarkovnp.inference._pit import null_transforms, pit_test, previous_groups, thirds
+from pymarkovnp.inference._result import TestResult
+from pymarkovnp.models.distribution._cells import Cells
+
+_MAX_GROUPINGS = 3
+_MAX_STRATA = 10
+
+
+def rank_transforms(cells: Cells, y: Array, rng: np.random.Generator) -> Array:
+    """Each successor's randomised rank among the earlier ones of its cell; NaN for the first.
+
+    Such sequential ranks of a random sample are independent and uniform, however few the earlier values. Ties are
+    broken once, at random, which keeps that so.
+    """
+    from pymarkovnp.models.distribution._loops import earlier_smaller
+
+    grouped = y[cells.members]
+    tiebreak, jitter = rng.random((2, len(grouped)))
+    ranks = np.empty(len(grouped), np.int64)
+    for cell, count in enumerate(cells.counts):
+        span = cells.span(cell)
+        ranks[span][np.lexsort((tiebreak[span], grouped[span]))] = np.arange(count)
+    earlier = np.arange(len(grouped)) - cells.starts.repeat(cells.counts)
+    shares = (earlier_smaller(ranks, cells.starts, cells.counts) + jitter) / (earlier + 1)
+    transforms = np.full(len(y), np.nan)
+    transforms[cells.members] = np.where(earlier > 0, shares, np.nan)
+    return transforms
+
+
+def student_transforms(cells: Cells, y: Array, j: int) -> Array:
+    """Each successor under the t law that its cell's earlier ones predict; NaN until those vary.
+
+    For a normal sample these too are independent and uniform.
+    """
+    transforms = np.full(len(y), np.nan)
+    for cell in np.flatnonzero((cells.counts > 2) & (cells.sds[:, j] > 0)):
+        rows = cells.members[cells.span(cell)]
+        z = (y[rows] - y[rows[0]]) / cells.sds[cell, j]
+        k = np.arange(1, len(z))
+        residuals = (z[1:] - np.cumsum(z)[:-1] / k) * np.sqrt(k / (k + 1))
+        variance = np.cumsum(residuals**2)[:-1] / k[:-1]
+        scores = residuals[1:] / np.sqrt(np.where(variance > 0, variance, np.nan))
+        transforms[rows[2:]] = special.stdtr(k[:-1], scores)
+    return transforms
+
+
+def _common_groups(data: SeriesData, transforms: Array) -> dict[str, Array]:
+    """Rows by the transform before, which shows missing lags, and by half of the record, which shows change."""
+    groups: dict[str, Array] = {}
+    for j, name in enumerate(data.response_names[:_MAX_GROUPINGS]):
+        label = "previous" if transforms.shape[1] == 1 else f"previous {name}"
+        groups |= previous_groups(transforms[:, j], data.follows, label)
+    late = np.arange(len(transforms)) >= len(transforms) / 2
+    return groups | {"first half": ~late, "second half": late}
+
+
+def out_of_sample_test(data: SeriesData, cells: Cells, bins: int | str, rng: np.random.Generator) -> TestResult:
+    """Test the fit by predicting each transition from the earlier ones alone."""
+    normal = cells.family == "normal"
+    transforms = np.column_stack(
+        [
+            student_transforms(cells, y, j) if normal else rank_transforms(cells, y, rng)
+            for j, y in enumerate(data.response.T)
+        ]
+    )
+    typical = cells.state_means[cells.cell]
+    levels = thirds(typical[:, 0], "state")
+    # Within a cell the law still drifts with the state. That is the estimator's bias and no fault of the chain.
+    offsets = (data.numeric - typical) / np.array([partition.scale for partition in cells.partitions])[data.stratum]
+    nuisance = np.hstack([offsets * level[:, None] for level in levels.values()])
+    null = "The next value depends on the past only through the state, by one law at all times"
+    return pit_test(
+        "Out-of-sample χ² test of fit",
+        null + (", which is normal." if normal else "."),
+        transforms,
+        levels | _common_groups(data, transforms),
+        bins=bins,
+        nuisance=nuisance,
+        names=data.response_names,
+    )
+
+
+def _states_for_null(data: SeriesData) -> Any:
+    if data.design.categorical_terms:
+        frame = pd.DataFrame(data.numeric, columns=data.design.numeric_names, copy=True)
+        strata = data.design.examples.iloc[data.stratum].reset_index(drop=True)
+        return frame.join(strata.drop(columns=frame.columns, errors="ignore"))
+    return data.numeric[:, 0].copy() if data.numeric.shape[1] == 1 else data.numeric.copy()
+
+
+def given_law_test(data: SeriesData, null: Callable[..., Any], bins: int | str, rng: np.random.Generator) -> TestResult:
+    """Test a fully specified F(y | x). The fit plays no part."""
+    if not callable(null):
+        raise DataError(f"null={null!r} must be a function null(y, given) that returns P(next value ≤ y).")
+    y = data.response[:, 0] if len(data.responses) == 1 else data.response
+    transforms = null_transforms(lambda values: null(values, _states_for_null(data)), y, rng).reshape(len(y), -1)
+    groups: dict[str, Array] = {}
+    for k, name in enumerate(data.design.numeric_names[:_MAX_GROUPINGS]):
+        groups |= thirds(data.numeric[:, k], name)
+    if 1 < len(data.design.strata) <= _MAX_STRATA:
+        groups |= {data.design.stratum_name(s): data.stratum == s for s in range(len(data.design.strata))}
+    return pit_test(
+        "χ² test of a given transition law",
+        "Given the past, the next value has the distribution function supplied.",
+        transforms,
+        groups | _common_groups(data, transforms),
+        bins=bins,
+        names=data.response_names,
+    )

@@ -1,0 +1,80 @@
+"""The two sequential loops, compiled. Import this module only when one is wanted."""
+
+import numba
+import numpy as np
+
+from pymarkovnp._types import Array
+
+
+@numba.njit(cache=True)
+def earlier_smaller(ranks: Array, starts: Array, counts: Array) -> Array:
+    """For each entry, how many earlier entries of its cell are smaller. A cell's `ranks` permute 0, 1, ..."""
+    smaller = np.zeros(len(ranks), np.int64)
+    for cell in range(len(starts)):
+        tree = np.zeros(counts[cell] + 1, np.int64)  # Fenwick's tree of the ranks seen so far
+        for t in range(starts[cell], starts[cell] + counts[cell]):
+            node = ranks[t]
+            while node > 0:
+                smaller[t] += tree[node]
+                node -= node & -node
+            node = ranks[t] + 1
+            while node <= counts[cell]:
+                tree[node] += 1
+                node += node & -node
+    return smaller
+
+
+@numba.njit(cache=True)
+def _nearest(state: Array, centers: Array, is_atom: Array, scale: Array) -> int:
+    """Search outward among centres sorted by their first term, until that term alone is too far."""
+    best, least = 0, np.inf
+    middle = np.searchsorted(centers[:, 0], state[0])
+    for cell, step in ((middle - 1, -1), (middle, 1)):
+        while 0 <= cell < len(centers) and ((state[0] - centers[cell, 0]) / scale[0]) ** 2 <= least * (1 + 1e-10):
+            distance = 0.0
+            for k in range(len(state)):
+                distance += ((state[k] - centers[cell, k]) / scale[k]) ** 2
+            if is_atom[cell]:
+                if distance == 0:
+                    return cell
+            elif distance <= least * (1 - 1e-10 * step):  # a tie goes to the first centre
+                best, least = cell, distance
+            cell += step
+    return best
+
+
+@numba.njit(cache=True)
+def walk(
+    paths: Array,
+    noise: Array,
+    lags: Array,
+    partition: tuple[Array, Array, Array],
+    empirical: tuple[Array, Array, Array],
+    normal: tuple[Array, Array],
+) -> Array:
+    """Fill `paths`, (paths, history + steps, responses), after the history. Return the cell behind each step.
+
+    `lags` has each term's response and lag. Normal cells come as means and matrix roots, with normal `noise`. If there
+    are none, uniform `noise` picks from the empirical cells, which come as successors, starts and counts.
+    """
+    centers, is_atom, scale = partition
+    successors, starts, counts = empirical
+    means, roots = normal
+    history = paths.shape[1] - noise.shape[1]
+    visited = np.empty(noise.shape[:2], np.int64)
+    state = np.empty(len(lags))
+    for path in range(len(paths)):
+        for step in range(noise.shape[1]):
+            t = history + step
+            for k in range(len(lags)):
+                state[k] = paths[path, t - lags[k, 1], lags[k, 0]]
+            cell = visited[path, step] = _nearest(state, centers, is_atom, scale)
+            for j in range(paths.shape[2]):
+                if len(means):
+                    value = means[cell, j]
+                    for i in range(paths.shape[2]):
+                        value += roots[cell, j, i] * noise[path, step, i]
+                else:
+                    value = successors[starts[cell] + int(noise[path, step, 0] * counts[cell]), j]
+                paths[path, t, j] = value
+    return visited
