@@ -1,0 +1,211 @@
+"""Choose the interval and the bins, and find each observation's bin."""
+
+from dataclasses import dataclass
+from functools import reduce
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from pymarkovnp._checks import check_choice, check_count
+from pymarkovnp._errors import DataError
+from pymarkovnp._types import Array
+
+THIN = 5  # the paper asks for at least this many observations in a bin
+TRIM = 0.025  # the share of the data that an automatic interval leaves out at each end
+MAX_BINS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The bins' edges on each axis. A bin holds its right edge, and the first its left edge too."""
+
+    edges: tuple[Array, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of bins on each axis."""
+        return tuple(len(edges) - 1 for edges in self.edges)
+
+    @property
+    def size(self) -> int:
+        """The number of bins."""
+        return int(np.prod(self.shape))
+
+    @property
+    def volume(self) -> Array:
+        """The width of each bin, or its area."""
+        return reduce(np.multiply.outer, map(np.diff, self.edges)).ravel()
+
+    def nodes(self) -> Array:
+        """The corners of the bins, a row for each."""
+        return np.stack(np.meshgrid(*self.edges, indexing="ij"), axis=-1).reshape(-1, len(self.edges))
+
+    def locate(self, x: Array) -> Array:
+        """Each row's bin, or `size` for a row outside the grid."""
+        code, outside = _axis_bins(self.edges[0], x[:, 0]), x[:, 0] < self.edges[0][0]
+        if len(self.edges) == 2:
+            second = _axis_bins(self.edges[1], x[:, 1])
+            outside |= (code == self.shape[0]) | (second == self.shape[1]) | (x[:, 1] < self.edges[1][0])
+            code = code * self.shape[1] + second
+        code[outside] = self.size
+        return code
+
+    def cells(self, per_axis: tuple[int, ...]) -> tuple[Array, "Grid"]:
+        """Join neighbouring bins, as evenly as may be. Return each bin's cell and the cells' own grid."""
+        shape = tuple(map(min, per_axis, self.shape))
+        along = [np.arange(bins) * cells // bins for bins, cells in zip(self.shape, shape, strict=True)]
+        edges = [e[np.flatnonzero(np.diff(a, prepend=-1, append=-1))] for e, a in zip(self.edges, along, strict=True)]
+        return np.ravel_multi_index(np.ix_(*along), shape).ravel(), Grid(tuple(edges))
+
+
+def _axis_bins(edges: Array, values: Array) -> Array:
+    """How many right edges lie below each value. For many values, a table settles most without a search."""
+    slots = min(64 * len(edges), len(values) // 16)
+    if slots < 1024:
+        return np.searchsorted(edges[1:], values)
+
+    def slot(points: Array) -> Array:
+        scaled = points - edges[0]
+        scaled *= slots / (edges[-1] - edges[0])
+        return np.clip(scaled, 0, slots + 1, out=scaled).astype(np.intp)
+
+    # slot() never decreases, even in floating point, so only a slot that holds an edge is in doubt.
+    holders = slot(edges[1:])
+    table = np.searchsorted(holders, np.arange(slots + 2))
+    table[holders] = -1
+    code = table[slot(values)]
+    doubtful = np.flatnonzero(code < 0)
+    code[doubtful] = np.searchsorted(edges[1:], values[doubtful])
+    return code
+
+
+@dataclass(frozen=True)
+class Binning:
+    """Checked settings, with an entry for each axis. None means automatic."""
+
+    bins: tuple[int | tuple[float, ...] | None, ...]
+    interval: tuple[tuple[float, float] | None, ...]
+    rule: str
+    min_count: int | None
+
+    @property
+    def automatic(self) -> bool:
+        """Whether the number of bins is left to the data."""
+        return all(bins is None for bins in self.bins)
+
+    @property
+    def least(self) -> int:
+        """The fewest observations with which a bin takes part."""
+        return self.min_count or (THIN if self.automatic else 1)
+
+
+def _increasing(values: Any) -> tuple[float, ...] | None:
+    """The values as floats, if they are two or more finite numbers in increasing order."""
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        return None
+    valid = array.ndim == 1 and len(array) > 1 and (np.abs(array) < 1e50).all() and (np.diff(array) > 0).all()
+    return tuple(array.tolist()) if valid else None
+
+
+def _is_pair(value: Any) -> bool:
+    return (isinstance(value, tuple | list) or np.ndim(value) > 0) and len(value) == 2
+
+
+def _read_axis_bins(bins: Any) -> int | tuple[float, ...] | None:
+    if isinstance(bins, str) and bins == "auto":
+        return None
+    if isinstance(bins, Integral):
+        return check_count("bins", bins)
+    if (edges := _increasing(bins)) is None:
+        raise DataError(f"bins={bins!r} must be 'auto', a whole number, or the bins' edges in increasing order.")
+    return edges
+
+
+def _read_axis_interval(interval: Any) -> tuple[float, float] | None:
+    if interval is None:
+        return None
+    if (ends := _increasing(interval)) is None or len(ends) != 2:
+        raise DataError(f"interval={interval!r} must be two finite numbers (a, b) with a < b, or None.")
+    return ends[0], ends[1]
+
+
+def read_binning(axes: int, bins: Any, interval: Any, rule: str, min_count: Any = "auto") -> Binning:
+    """Check the arguments of a fit. With two axes, a pair gives each axis its own setting."""
+    check_choice("binning", rule, ("count", "width"))
+    each_bins = tuple(map(_read_axis_bins, bins if axes == 2 and _is_pair(bins) else [bins] * axes))
+    separate = axes == 2 and _is_pair(interval) and all(part is None or _is_pair(part) for part in interval)
+    each_interval = tuple(map(_read_axis_interval, interval if separate else [interval] * axes))
+    if any(isinstance(b, tuple) and i is not None for b, i in zip(each_bins, each_interval, strict=True)):
+        raise DataError(f"The edges in bins fix the interval, so leave out interval={interval!r}.")
+    total = np.prod([float(len(b) - 1 if isinstance(b, tuple) else b or 1) for b in each_bins])
+    if total > MAX_BINS:
+        raise DataError(f"bins asks for {total:,.0f} bins; the limit is {MAX_BINS:,}. Use fewer, or bins='auto'.")
+    least = None if isinstance(min_count, str) and min_count == "auto" else check_count("min_count", min_count)
+    return Binning(each_bins, each_interval, rule, least)
+
+
+def automatic_bins(size: int, axes: int) -> int:
+    """Bins to an axis: ten or more observations to each, at a rate that Theorems 2.2 and 4.1 allow.
+
+    The number is rounded down so that the four cells of the default test are equal.
+    """
+    if axes == 1:
+        bins, step = int(min(size / 10, 2 * size**0.4)), 4
+    else:
+        bins, step = int(min((size / 10) ** 0.5, 1.75 * size**0.23)), 2
+    return max(bins if bins < 2 * step else bins - bins % step, 1)
+
+
+def _automatic_interval(ordered: Array) -> tuple[float, float]:
+    """The central 95%, or the whole range where ties shrink that to a point."""
+    cut = int(TRIM * len(ordered))
+    cut = cut if ordered[cut] < ordered[-1 - cut] else 0
+    return ordered[cut], ordered[-1 - cut]
+
+
+def _count_edges(inside: Array, low: float, high: float, bins: int) -> Array:
+    """Edges that give bins of nearly equal count. Each falls midway between two values, so ties stay together."""
+    size = len(inside)
+    bins = min(bins, size)
+    wanted = np.arange(1, bins) * size // max(bins, 1)
+    first, last = np.searchsorted(inside, inside[wanted], "left"), np.searchsorted(inside, inside[wanted], "right")
+    nearer = np.where(wanted - first <= last - wanted, first, last)
+    least = max(min(THIN, size // max(bins, 1)), 1)
+    cuts = [0]
+    for cut in nearer.tolist():
+        if cut - cuts[-1] >= least and size - cut >= least:
+            cuts.append(cut)
+    inner = np.array(cuts[1:], dtype=np.intp)
+    return np.unique(np.concatenate([[low], (inside[inner - 1] + inside[inner]) / 2, [high]]))
+
+
+def choose_grid(x: Array, binning: Binning, size: int | None = None) -> Grid:
+    """Lay bins over the rows of `x`, whose columns must vary. `size` replaces their number in the automatic rule."""
+    edges = []
+    for column, bins, interval in zip(x.T, binning.bins, binning.interval, strict=True):
+        if isinstance(bins, tuple):
+            edges.append(np.array(bins))
+            continue
+        ordered = np.sort(column)
+        low, high = interval or _automatic_interval(ordered)
+        inside = ordered[np.searchsorted(ordered, low, "left") : np.searchsorted(ordered, high, "right")]
+        bins = bins or automatic_bins(len(inside) if size is None else size, x.shape[1])
+        if binning.rule == "count":
+            edges.append(_count_edges(inside, low, high, bins))
+        else:
+            edges.append(np.unique(np.linspace(low, high, bins + 1)))
+    return Grid(tuple(edges))
+
+
+def read_cells(cells: Any, axes: int) -> tuple[int, ...]:
+    """The number of a test's cells on each axis."""
+    if axes == 2 and _is_pair(cells):
+        return tuple(check_count("cells", count) for count in cells)
+    total = check_count("cells", cells)
+    side = round(total ** (1 / axes))
+    if side**axes != total:
+        raise DataError(f"With two lags, cells={cells!r} must be a square such as 4 or 9, or a pair such as (2, 3).")
+    return (side,) * axes

@@ -1,0 +1,117 @@
+"""The χ² statistics on increments of the cumulative regressogram (McKeague & Zhang 1991, section 3)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pymarkovnp._types import Array
+from pymarkovnp.inference._forms import chi2_form
+from pymarkovnp.models.cumulative._curve import Curve
+from pymarkovnp.models.cumulative._estimator import KURTOSIS_PRIOR, at_rows, bin_sums, ratio
+from pymarkovnp.models.cumulative._least_squares import NullFit
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """How rows fall into bins, and bins into cells."""
+
+    code: Array  # each row's bin, or len(count) if it is in none
+    count: Array
+    volume: Array
+    cell: Array  # each bin's cell
+
+    @property
+    def weight(self) -> Array:
+        """What one observation in each bin weighs in the integral."""
+        return ratio(self.volume, self.count)
+
+    def sums(self, values: Array) -> Array:
+        """Sum a value for each row over each bin."""
+        return bin_sums(self.code, len(self.count), values)
+
+    def total(self, per_bin: Array) -> Array:
+        """Sum a value for each bin over each cell."""
+        return np.bincount(self.cell, per_bin)
+
+    def increments(self, values: Array) -> Array:
+        """The integral over each cell of the regressogram of a value for each row."""
+        return self.total(self.weight * self.sums(values))
+
+
+@dataclass(frozen=True, eq=False)
+class CellTest:
+    """The departures from the null in each cell, their standard errors, and their Wald statistic."""
+
+    departure: Array
+    error: Array
+    statistic: float
+    df: int
+
+
+def wald_test(cells: Cells, fit: NullFit, noise: Array) -> CellTest:
+    """Test the residuals' increments against the covariance that follows Theorem 3.2.
+
+    `noise` estimates the variance of each row. H, H₁ and S all come from it, so the covariance is a sum of
+    outer products and is never indefinite.
+    """
+    weight, departure = cells.weight, cells.increments(fit.residual)
+    shape = len(fit.basis), len(departure)
+    weighted = fit.basis * noise
+    psi = np.reshape([cells.increments(row) for row in fit.basis], shape).T
+    cross = psi @ np.reshape([cells.increments(row) for row in weighted], shape)
+    own = np.diag(cells.total(weight**2 * cells.sums(noise)))
+    covariance = own + psi @ (weighted @ fit.basis.T) @ psi.T - cross - cross.T
+    free = _free_directions(cells.total(weight**2 * cells.count), psi)
+    statistic, df = chi2_form(free.T @ departure, free.T @ covariance @ free)
+    return CellTest(departure, np.sqrt(np.maximum(np.diag(covariance), 0)), statistic, df)
+
+
+def _free_directions(length: Array, psi: Array) -> Array:
+    """Combinations of cells that hold data and that fitting the null does not force to zero."""
+    scale = ratio(1.0, np.sqrt(length))
+    scaled = psi * scale[:, None]
+    values, vectors = np.linalg.eigh(np.diag(length > 0) - scaled @ scaled.T)
+    kept = values > 1e-7
+    return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+
+
+def mean_test(cells: Cells, fit: NullFit, variance: Array, covariance: str) -> CellTest:
+    """The test of a conditional mean. `variance` is the estimate of γ in each bin."""
+    noise = fit.residual**2
+    if covariance == "plugin":
+        noise = np.where(cells.code < len(variance), at_rows(variance, cells.code), noise)
+    elif covariance == "constant":
+        noise = np.full(len(noise), noise.mean())
+    test = wald_test(cells, fit, noise)
+    if covariance != "sandwich":
+        return test
+    # The sandwich form is n R² of a regression, and so too small in the tail. This is its likelihood-ratio form.
+    statistic = -len(noise) * np.log1p(-min(test.statistic / len(noise), 1 - 1e-12))
+    return CellTest(test.departure, test.error, float(statistic), test.df)
+
+
+def variance_noise(cells: Cells, fit: NullFit, squares: Array, dof: Array, covariance: str) -> Array:
+    """Estimate the variance of each squared residual in `squares`. `dof` is their degrees of freedom in each bin."""
+    if covariance == "plugin":
+        deviations = squares - at_rows(ratio(cells.sums(squares), cells.count), cells.code)
+        return at_rows(ratio(cells.sums(deviations**2), cells.count), cells.code)
+    # A squared residual is too skew to stand for its own variance, so that is taken as (kurtosis - 1) γ².
+    level = np.maximum(squares - fit.residual, 0.1 * squares.mean()) ** 2
+    relative = ratio(fit.residual**2, level)
+    excess = np.full(len(dof), relative.mean())
+    if covariance == "sandwich":
+        excess = (cells.sums(relative) + KURTOSIS_PRIOR * excess) / (cells.count + KURTOSIS_PRIOR)
+    return level * at_rows(excess * ratio(cells.count, dof), cells.code)
+
+
+def difference_test(curve: Curve, cell: Array) -> CellTest:
+    """Test that a curve is zero. Its cells are independent; each cell's t value counts as the normal of equal tail."""
+    departure = np.bincount(cell, curve.grid.volume * curve.centre)
+    variance = np.bincount(cell, curve.spread)
+    usable = variance > 0
+    scores = np.abs(ratio(departure, np.sqrt(variance)))[usable]
+    if curve.dof is not None:
+        dof = 1 / np.bincount(cell, ratio(curve.spread, variance[cell]) ** 2 / curve.dof)[usable]
+        scores = -special.ndtri(np.maximum(special.stdtr(dof, -scores), 1e-300))
+    return CellTest(departure, np.sqrt(variance), float(scores @ scores), int(usable.sum()))

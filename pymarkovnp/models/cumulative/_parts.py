@@ -1,0 +1,154 @@
+"""A fit as one regressogram for each stratum, and what must be said about it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymarkovnp._checks import check_choice
+from pymarkovnp._errors import DataError
+from pymarkovnp._types import Array
+from pymarkovnp.data._design import Design
+from pymarkovnp.data._series import SeriesData
+from pymarkovnp.models.cumulative._bins import THIN, Binning, Grid, choose_grid
+from pymarkovnp.models.cumulative._curve import Curve, adjusted_curve, paper_curve
+from pymarkovnp.models.cumulative._estimator import Regressogram, regressogram
+
+MIN_ROWS = 10
+FEW_ROWS = 50
+HEAVY_KURTOSIS = 6
+WHICH = ("mean", "variance")
+METHODS = ("auto", "paper", "adjusted")
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The fit in one stratum."""
+
+    stratum: int
+    name: str
+    rows: Array | slice
+    table: Regressogram
+    detrend: bool
+
+    @property
+    def variance(self) -> Array:
+        """The estimate of γ in each bin."""
+        return self.table.scatter.variance if self.detrend else self.table.variance
+
+    @property
+    def thin(self) -> int:
+        """How many bins take part with fewer observations than the paper asks for."""
+        return int(((self.table.count > 0) & (self.table.count < THIN)).sum())
+
+    @property
+    def where(self) -> str:
+        """The stratum, to go inside a sentence."""
+        return f" for {self.name}" if self.name else ""
+
+    def method(self, which: str, method: str, simultaneous: bool) -> str:
+        """Settle "auto": the paper's formula where it keeps its promise, which is in the band for Λ."""
+        check_choice("which", which, WHICH)
+        check_choice("method", method, METHODS)
+        if method != "auto":
+            return method
+        sound = simultaneous and which == "mean" and len(self.table.grid.shape) == 1 and not self.thin
+        return "paper" if sound else "adjusted"
+
+    def curve(self, which: str, method: str, simultaneous: bool = True) -> Curve:
+        """Λ or Γ, ready for intervals or a band."""
+        make = paper_curve if self.method(which, method, simultaneous) == "paper" else adjusted_curve
+        return make(self.table, which, self.variance)
+
+    def doubts(self, which: str, method: str | None) -> list[str]:
+        """Why the estimate may mislead, or its limits by `method` may cover too seldom."""
+        notes = []
+        if method == "paper" and (self.thin or which == "variance" or len(self.table.grid.shape) == 2):
+            cause = "with thin bins" if self.thin else "for the variance or two lags, unless the bins are very full"
+            notes.append(f"The paper's limits are too narrow {cause}. Use method='adjusted'.")
+        if which == "mean":
+            return notes
+        curve = self.curve(which, "adjusted")
+        if abs(curve.grid.volume @ (curve.height - curve.centre)) > 1.5 * np.sqrt(curve.spread.sum()):
+            notes.append(
+                f"The estimate of the variance{self.where} is biased, since the mean changes within the bins or "
+                "they hold few observations. Fit with detrend=True."
+            )
+        kurtosis = np.average(self.table.scatter.kurtosis, weights=self.table.count)
+        if method and kurtosis > HEAVY_KURTOSIS and self.table.count.sum() < 100 * kurtosis:
+            notes.append(
+                f"The errors{self.where} have heavy tails (kurtosis {kurtosis:.1f}), so limits for the variance "
+                "may cover less often than stated."
+            )
+        return notes
+
+
+def fit_parts(data: SeriesData, binning: Binning, detrend: bool) -> tuple[Part, ...]:
+    """Fit each stratum that has enough data."""
+    parts, design = [], data.design
+    for stratum in range(len(design.strata)):
+        rows: Array | slice = slice(None) if len(design.strata) == 1 else np.flatnonzero(data.stratum == stratum)
+        x, y = data.numeric[rows], data.response[rows, 0]
+        if len(y) < MIN_ROWS or not np.ptp(design.ranges[stratum], axis=1).all():
+            continue
+        table = regressogram(x, y, choose_grid(x, binning), binning.least)
+        if not table.count.any() and table.seen.any() and binning.min_count is None:
+            table = regressogram(x, y, table.grid)
+        if table.count.any():
+            parts.append(Part(stratum, design.stratum_name(stratum), rows, table, detrend))
+    if not parts:
+        low, high = design.ranges[:, 0, 0].min(), design.ranges[:, 0, 1].max()
+        raise DataError(
+            f"No bin has enough observations, or no stratum has {MIN_ROWS} rows that vary. "
+            f"{design.numeric_names[0]} runs from {low:g} to {high:g}. Widen interval, lower min_count, "
+            "or merge strata."
+        )
+    return tuple(parts)
+
+
+def bin_notes(table: Regressogram, where: str = "") -> tuple[list[str], list[str]]:
+    """Notes on the bins that take no part, and on those that are thin."""
+    size, empty = table.grid.size, int((table.seen == 0).sum())
+    unused = int(((table.seen > 0) & (table.count == 0)).sum())
+    thin = int(((table.count > 0) & (table.count < THIN)).sum())
+    kinds = [f"{count:,} {kind}" for count, kind in ((empty, "empty"), (unused, "too thin")) if count]
+    gaps = f"The integrals{where} leave out {empty + unused:,} of the {size:,} bins ({', '.join(kinds)})."
+    sparse = (
+        f"There are fewer than {THIN} observations in {thin:,} of the {size:,} bins{where}, which makes the estimate "
+        "unsteady. Use fewer bins, a shorter interval or min_count=5."
+    )
+    return [gaps] * bool(kinds), [sparse] * bool(thin)
+
+
+def series_notes(data: SeriesData, part: Part) -> list[str]:
+    """Notes on a series too short, or too persistent, for the limit theorems."""
+    notes, table = [], part.table
+    if len(table.y) < FEW_ROWS:
+        notes.append(f"With only {len(table.y)} transitions{part.where}, bands and p-values are rough.")
+    elif (0, 1) in (lags := data.lag_structure()):
+        step = table.y - table.x[:, lags.index((0, 1))]
+        if step @ step < 2 * 10 * table.y.var():  # n (1 - autocorrelation) is below 10
+            notes.append(
+                f"The series{part.where} wanders like a random walk, and the method assumes that it is stationary. "
+                "Consider its differences or returns."
+            )
+    return notes
+
+
+def stratum_columns(design: Design, stratum: int, frame: pd.DataFrame) -> pd.DataFrame:
+    """`frame` with the stratum's values in columns at its front."""
+    if not design.categorical_terms:
+        return frame
+    head = design.examples.iloc[np.full(len(frame), stratum)].reset_index(drop=True)
+    return pd.concat([head.drop(columns=frame.columns, errors="ignore"), frame], axis=1)
+
+
+def bounds(grid: Grid) -> dict[str, Array]:
+    """The edges of each bin, as columns."""
+    index = np.indices(grid.shape).reshape(len(grid.shape), -1)
+    suffixes = [""] if len(grid.shape) == 1 else ["_1", "_2"]
+    return {
+        side + suffix: edges[along + step]
+        for suffix, edges, along in zip(suffixes, grid.edges, index, strict=True)
+        for step, side in enumerate(("left", "right"))
+    }
