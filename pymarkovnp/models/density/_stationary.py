@@ -1,0 +1,145 @@
+"""The stationary density: one projection estimator chosen by penalised contrast, or an average of several."""
+
+from dataclasses import dataclass
+from math import isqrt
+
+import numpy as np
+
+from pymarkovnp._types import Array
+from pymarkovnp.models.density._longrun import Blocks, memory
+from pymarkovnp.models.density._options import ProjectionOptions
+from pymarkovnp.models.density._projection import Projection, best, inside, project, rounding_step, water_level
+from pymarkovnp.smoothing._bases import Basis, Histogram, Legendre, Piecewise, Trigonometric, gauss_nodes
+from pymarkovnp.smoothing._wavelets import Wavelet
+
+MAX_AUTOMATIC = 1024
+MAX_TRIGONOMETRIC = 257
+MAX_LEGENDRE = 24
+
+
+@dataclass(frozen=True)
+class StationaryFit:
+    """A weighted sum of projections on `support`, less a constant and cut off at zero if it is to be non-negative."""
+
+    support: tuple[float, float]
+    estimates: list[Projection]
+    weights: Array
+    parts: list[Projection]
+    level: float | None
+    cumulative: Array  # the distribution function at equal steps across the support
+    memory: float
+    limit: int
+
+    @property
+    def leader(self) -> Projection:
+        """The estimate with the least criterion."""
+        return self.estimates[best(self.estimates)]
+
+    def pdf(self, x: Array) -> Array:
+        """The density at a flat array of points."""
+        low, high = self.support
+        u = ((x - low) / (high - low))[:, None]
+        values = np.sum([part(u) for part in self.parts], axis=0)
+        if self.level is not None:
+            values = np.maximum(values - self.level, 0) * inside(u)
+        return values / (high - low)
+
+    def cdf(self, x: Array) -> Array:
+        """The distribution function at a flat array of points."""
+        return np.interp(x, np.linspace(*self.support, len(self.cumulative)), self.cumulative)
+
+    def quantile(self, q: Array) -> Array:
+        """Where the distribution function first reaches `q`; NaN if that is outside the support."""
+        rising = np.maximum.accumulate(self.cumulative)
+        cell = np.clip(np.searchsorted(rising, q - 1e-15), 1, len(rising) - 1)
+        within = np.clip((q - rising[cell - 1]) / np.maximum(rising[cell] - rising[cell - 1], 1e-300), 0, 1)
+        x = self.support[0] + (cell - 1 + within) / (len(rising) - 1) * (self.support[1] - self.support[0])
+        return np.where((q >= rising[0] - 1e-9) & (q <= rising[-1] + 1e-9), x, np.nan)
+
+
+def _automatic_limit(u: Array) -> int:
+    """A dimension that resolves the densest tenth of the data, but not their rounding."""
+    distinct = np.unique(u)
+    if len(distinct) < 3:
+        return 3
+    tenth = max(len(distinct) // 10, 2)
+    narrowest = float((distinct[tenth:] - distinct[:-tenth]).min())
+    wanted = min(max(len(u) ** (1 / 3) / (4 * narrowest), 16), 0.5 / rounding_step(u), len(u) / 2)
+    return int(np.clip(wanted + 1e-6, 3, MAX_AUTOMATIC))
+
+
+def _collection(options: ProjectionOptions, limit: int) -> list[tuple[Basis, list[int]]]:
+    """The bases to try, each with its dimensions."""
+    if not options.averages:
+        capped = options.basis == "trigonometric" and options.max_dimension == "auto"
+        return options.collection(min(limit, MAX_TRIGONOMETRIC) if capped else limit)
+    # Whole frequencies only, and fewer of them as neighbouring spaces come to differ little.
+    waves = sorted({2 * int(1.15**k) + 1 for k in range(60)})
+    pieces = Piecewise(options.degree)
+    spaces: list[tuple[Basis, list[int]]] = [
+        (Trigonometric(), [d for d in waves if d <= min(limit, MAX_TRIGONOMETRIC)]),
+        (Legendre(), Legendre().dimensions(min(limit, MAX_LEGENDRE))[min(limit - 1, 2) :]),
+        (Histogram(), Histogram().dimensions(limit)[2:]),
+        (pieces, pieces.dimensions(limit)[1:] if options.degree else []),
+        (Wavelet(), Wavelet().dimensions(limit)),
+    ]
+    return [(basis, dimensions) for basis, dimensions in spaces if dimensions]
+
+
+def _combine(estimates: list[Projection], weights: Array) -> list[Projection]:
+    """The terms of a weighted sum. Spaces that share their first functions make one term."""
+    terms: dict[tuple[Basis, int], Array] = {}
+    for estimate, weight in zip(estimates, weights, strict=True):
+        shared = isinstance(estimate.basis, Trigonometric | Legendre)
+        size = max(e.dimension for e in estimates if e.basis == estimate.basis) if shared else estimate.dimension
+        total = terms.setdefault((estimate.basis, size), np.zeros(size))
+        total[: estimate.dimension] += weight * estimate.coefficients
+    return [Projection(basis, coefficients, np.nan, np.nan) for (basis, _), coefficients in terms.items()]
+
+
+def exponential_weights(estimates: list[Projection]) -> Array:
+    """Weights that fall by a factor e when the criterion rises by the best estimate's penalty per coefficient."""
+    leader = estimates[best(estimates)]
+    temperature = max(leader.penalty / max(leader.dimension - 1, 1), 1e-9 * abs(leader.contrast))
+    weights = np.exp(-np.array([estimate.criterion - leader.criterion for estimate in estimates]) / temperature)
+    weights[weights < 1e-3] = 0
+    return weights / weights.sum()
+
+
+def _support(x: Array, options: ProjectionOptions) -> tuple[float, float]:
+    """The sample's range. An average reaches further by the local spacing, as the range is always too short."""
+    if options.support or not options.averages:
+        return options.support or (float(x.min()), float(x.max()))
+    distinct = np.unique(x)
+    k = min(3, len(distinct) - 1)
+    low, high = distinct[0], distinct[-1]
+    return float(low - (distinct[k] - low) / k), float(high + (high - distinct[-1 - k]) / k)
+
+
+def fit_stationary(x: Array, options: ProjectionOptions, nonnegative: bool) -> StationaryFit:
+    """Estimate the density of a series in time order."""
+    low, high = _support(x, options)
+    u = ((x - low) / (high - low))[:, None]
+    within = inside(u)
+    limit = options.limit(paper=isqrt(len(x))) or _automatic_limit(u[within, 0])
+    steps = memory(x)
+    blocks = Blocks.of(len(x), steps)
+    estimates = [
+        estimate
+        for basis, dimensions in _collection(options, limit)
+        for estimate in project(basis, dimensions, u, blocks, options.penalty, high - low)
+    ]
+    weights = exponential_weights(estimates) if options.averages else np.eye(1, len(estimates), best(estimates))[0]
+    used = [estimates[k] for k in np.flatnonzero(weights)]
+    unit = options.dimension or 1 << (max(estimate.dimension for estimate in used) - 1).bit_length()
+    nodes, quadrature = gauss_nodes(unit * max(8, -(-1024 // unit)))
+    parts = _combine(used, weights[weights > 0])
+    curve = np.sum([part(nodes[:, None]) for part in parts], axis=0)
+    level = None
+    if nonnegative:
+        level = float(water_level(curve, quadrature, within.mean()))
+        curve = np.maximum(curve - level, 0)
+    cumulative = np.mean(x < low) + np.append(0, np.cumsum(curve * quadrature)[1::2])
+    if nonnegative:
+        cumulative = np.minimum(cumulative, 1)
+    return StationaryFit((low, high), estimates, weights, parts, level, cumulative, steps, limit)

@@ -1,0 +1,171 @@
+"""Answer questions about a stationary density at the user's points."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymarkovnp._errors import DataError, warn
+from pymarkovnp._types import Array, At
+from pymarkovnp.data._design import term_numbers
+from pymarkovnp.data._numbers import as_series
+from pymarkovnp.data._series import SeriesData
+from pymarkovnp.inference._result import TestResult
+from pymarkovnp.models.density import _common
+from pymarkovnp.models.density._gof import stationary_test
+from pymarkovnp.models.density._limits import stationary_limits
+from pymarkovnp.models.density._options import ProjectionOptions
+from pymarkovnp.models.density._stationary import StationaryFit, fit_stationary
+
+GRID_SIZE = 25
+FEW_INDEPENDENT = 25
+
+
+@dataclass(frozen=True)
+class State:
+    """All that a results object holds. A stratum with too few data has no fit."""
+
+    data: SeriesData
+    samples: list[Array]
+    fits: list[StationaryFit | None]
+    options: ProjectionOptions
+    notes: tuple[str, ...]
+
+    @property
+    def fitted(self) -> list[tuple[int, Array, StationaryFit]]:
+        """The strata that have a fit, with their samples."""
+        return [(k, self.samples[k], fit) for k, fit in enumerate(self.fits) if fit]
+
+
+def _values(state: State, what: str, points: Array, strata: Array) -> Array:
+    values = np.full(len(points), np.nan)
+    for stratum, x, fit in state.fitted:
+        rows = strata == stratum
+        if what != "quantile":
+            low, high = fit.support
+            rows &= ~((points < low) & (x.min() < low) | (points > high) & (x.max() > high))
+        if rows.any():
+            values[rows] = getattr(fit, what)(np.clip(points[rows], -1e150, 1e150))
+    return values
+
+
+def evaluate(state: State, what: str, points: Array, given: Any) -> Any:
+    """The fit's pdf, cdf or quantile, broadcast."""
+    flat, _, strata, shape = _common.broadcast("x", points, *_common.read_given(state.data, given))
+    values = _values(state, what, flat, strata)
+    _common.warn_no_data(values)
+    return values.reshape(shape)[()]
+
+
+def _grid(state: State, frame: pd.DataFrame, strata: Array) -> tuple[pd.DataFrame, Array, Array]:
+    """Repeat each stratum's row over the central 95% of its sample."""
+    grids = []
+    for stratum in strata:
+        x = state.samples[stratum] if stratum >= 0 else state.data.response
+        ends = np.clip(np.percentile(x, [2.5, 97.5]), *(state.options.support or (-np.inf, np.inf)))
+        grids.append(np.linspace(ends[0], ends[1], GRID_SIZE))
+    frame = frame.iloc[np.repeat(np.arange(len(strata)), GRID_SIZE)].reset_index(drop=True)
+    frame.insert(0, state.data.response_names[0], np.concatenate(grids), allow_duplicates=True)
+    return frame, np.concatenate(grids), np.repeat(strata, GRID_SIZE)
+
+
+def _read_at(state: State, at: At) -> tuple[pd.DataFrame, Array, Array]:
+    """The `at` columns, the values of the response, and the strata."""
+    data, term = state.data, state.data.responses[0]
+    if at is None:
+        return _grid(state, data.design.examples, np.arange(len(state.fits)))
+    if not isinstance(at, Mapping | pd.DataFrame):
+        if np.ndim(at) > 1:
+            raise DataError(f"at has {np.ndim(at)} dimensions. Give one value or a flat list.")
+        at = {term.name: _common.read_floats("at", at).ravel()}
+    columns = [variable.name for variable in term.variables]
+    own = columns if all(name in at for name in columns) else [term.name] * (term.name in at)
+    rest = at.drop(columns=own) if isinstance(at, pd.DataFrame) else {k: v for k, v in at.items() if k not in own}
+    if not own and not data.design.categorical_terms:
+        raise DataError(f"at has no column {columns[0]!r}. Give the values at which to evaluate the density.")
+    points = data.points(rest)
+    if not own:
+        return _grid(state, points.frame, points.stratum)
+    given = {name: as_series(at[name]) for name in own}
+    sizes = {len(points), *map(len, given.values())} - {1}
+    if len(sizes) > 1 or 0 in sizes:
+        raise DataError("The lists in at must have one length, and at least one point. See pymarkovnp.grid.")
+    rows = np.arange(max(sizes, default=1))
+    frame = pd.DataFrame({name: column.iloc[rows % len(column)].to_numpy() for name, column in given.items()})
+    if own == columns and not term.is_bare:
+        values = {
+            variable: data.design.kinds[variable.column].tidy(frame[variable.name]) for variable in term.variables
+        }
+        x = term_numbers(term, term.evaluate(values), values)
+    else:
+        x = _common.read_floats("at", frame[own[0]])
+    rows %= len(points)
+    return pd.concat([frame, points.frame.iloc[rows].reset_index(drop=True)], axis=1), x, points.stratum[rows]
+
+
+def table(state: State, x: Array, strata: Array, alpha: float | None, rng: np.random.Generator | None) -> pd.DataFrame:
+    """The estimate; with `alpha`, pointwise limits; with a generator too, simultaneous ones."""
+    frame = pd.DataFrame({"estimate": _values(state, "pdf", x, strata)})
+    if alpha is None:
+        return frame
+    limits = np.full((2, len(x)), np.nan)
+    default = ProjectionOptions(support=state.options.support)
+    for stratum, sample, fit in state.fitted:
+        if (rows := (strata == stratum) & frame["estimate"].notna().to_numpy()).any():
+            pilot = fit if state.options == default and fit.level is not None else fit_stationary(sample, default, True)
+            limits[:, rows] = stationary_limits(sample, pilot, np.clip(x[rows], -1e150, 1e150), alpha, rng)
+    return _common.with_limits(frame, *limits)
+
+
+def tidy(state: State, at: At, alpha: float | None = None, rng: np.random.Generator | None = None) -> pd.DataFrame:
+    """`table` at the user's points."""
+    frame, x, strata = _read_at(state, at)
+    result = table(state, x, strata, alpha, rng)
+    _common.warn_no_data(result["estimate"].to_numpy())
+    return pd.concat([frame, result], axis=1)
+
+
+def short_notes(state: State) -> list[str]:
+    """A note for each series that is too short beside its memory for a variance to be trusted."""
+    return [
+        f"{_common.where(state.data, stratum)}The {len(x):,} values are worth only about {len(x) / fit.memory:.0f} "
+        "independent ones, so intervals and bands may be too narrow."
+        for stratum, x, fit in state.fitted
+        if len(x) < FEW_INDEPENDENT * fit.memory
+    ]
+
+
+def warn_if_short(state: State) -> None:
+    """Give `short_notes` as warnings."""
+    for note in short_notes(state):
+        warn(note)
+
+
+def gof_test(state: State, null: Any) -> TestResult:
+    """Test a law or a family in every stratum."""
+    from scipy import stats
+
+    null = stats.norm if null is None else null
+    family = getattr(null, "dist", null)
+    if isinstance(null, type) or isinstance(family, stats.rv_discrete) or not callable(getattr(null, "cdf", None)):
+        raise DataError(
+            f"null={null!r} is not a continuous SciPy distribution. Give a family such as scipy.stats.gamma, "
+            "or one law such as scipy.stats.norm(0, 1)."
+        )
+    fitted = isinstance(null, stats.rv_continuous) and not isinstance(null, stats.rv_histogram)
+    if fitted:
+        words = "is normal" if null.name == "norm" else f"lies in SciPy's {null.name} family"
+    elif hasattr(null, "kwds"):
+        arguments = [*map(str, null.args), *(f"{key}={value}" for key, value in null.kwds.items())]
+        words = f"is {family.name}({', '.join(arguments)})"
+    else:
+        words = "is the one given"
+    data = state.data
+    outcomes = [stationary_test(x, null, fitted) for x in state.samples]
+    notes = []
+    if np.count_nonzero(np.diff(data.stratum)[data.follows[1:]]) > len(data.stratum) / 20:
+        notes.append("The strata alternate along the series, but the test takes them to be independent.")
+    hypothesis = f"The stationary law of {data.response_names[0]} {words}."
+    return _common.report_test(data, "Smooth test of the stationary law", hypothesis, outcomes, notes)

@@ -1,0 +1,130 @@
+"""A family of proper conditional densities, tabulated: the form in which both estimators are evaluated."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymarkovnp._types import Array
+from pymarkovnp.models.density._lattice import Lattice
+
+CHUNK = 2048
+
+
+def warp(e: Array, knee: float) -> Array:
+    """Compress the tails beyond about `knee`. An infinite knee changes nothing."""
+    return e if np.isinf(knee) else knee * np.arcsinh(e / knee)
+
+
+def unwarp(z: Array, knee: float) -> Array:
+    """The inverse of `warp`."""
+    return z if np.isinf(knee) else knee * np.sinh(z / knee)
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """An affine map of the conditioning terms."""
+
+    centre: Array
+    matrix: Array
+
+    def __call__(self, x: Array) -> Array:
+        return (x - self.centre) @ self.matrix
+
+
+@dataclass(frozen=True)
+class ConditionalTable:
+    """Given x, y = location(x) + scale(x) · unwarp(z), where z has a piecewise linear density on `grid`.
+
+    Location and scale are interpolated on one lattice, and the density of z on another.
+    """
+
+    coordinates: Coordinates
+    lattice: Lattice
+    location: Array
+    scale: Array
+    shape_lattice: Lattice
+    density: Array  # (nodes, grid); each row integrates to 1
+    grid: Array
+    knee: float
+    bounds: Array  # (2, terms): the range of the data, in the coordinates
+
+    @property
+    def step(self) -> float:
+        """The spacing of the grid."""
+        return float(self.grid[1] - self.grid[0])
+
+    @property
+    def cumulative(self) -> Array:
+        """The distribution function of z at each node."""
+        return self.step * (np.cumsum(self.density, axis=1) - (self.density + self.density[:, :1]) / 2)
+
+    def placement(self, x: Array) -> tuple[Array, Array]:
+        """The location and the scale at the rows of `x`."""
+        index, weight = self.lattice.corners(self.coordinates(x))
+        return (self.location[index] * weight).sum(axis=1), (self.scale[index] * weight).sum(axis=1)
+
+    def standardize(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """z and dz/dy."""
+        location, scale = self.placement(x)
+        e = (y - location) / scale
+        return warp(e, self.knee), 1 / (scale if np.isinf(self.knee) else scale * np.hypot(1, e / self.knee))
+
+    def rows(self, x: Array) -> Array:
+        """The density of z on the grid, at each row of `x`."""
+        return self.shape_lattice.interpolation(self.coordinates(x)) @ self.density
+
+    def evaluate(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """The density and the distribution function."""
+        z, slope = self.standardize(y, x)
+        index, weight = self.shape_lattice.corners(self.coordinates(x))
+        position = (np.clip(z, self.grid[0], self.grid[-1]) - self.grid[0]) / self.step
+        cell = np.minimum(position.astype(np.intp), len(self.grid) - 2)
+        left, right, below = (
+            (table[index, column[:, None]] * weight).sum(axis=1)
+            for table, column in ((self.density, cell), (self.density, cell + 1), (self.cumulative, cell))
+        )
+        share = np.minimum(position - cell, 1)
+        height = left + share * (right - left)
+        within = (z >= self.grid[0] - 1e-9) & (z <= self.grid[-1] + 1e-9)
+        return height * slope * within, np.clip(below + self.step * share * (left + height) / 2, 0, 1)
+
+    def quantile(self, q: Array, x: Array) -> Array:
+        """The inverse of the distribution function."""
+        index, weight = self.shape_lattice.corners(self.coordinates(x))
+        cumulative = self.cumulative
+
+        def mixed(table: Array, column: Array) -> Array:
+            return (table[index, column[:, None]] * weight).sum(axis=1)
+
+        low, high = np.zeros(len(q), np.intp), np.full(len(q), len(self.grid) - 1)
+        for _ in range(len(self.grid).bit_length()):
+            middle = (low + high) // 2
+            below = (mixed(cumulative, middle) < q) | (middle == low)
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        left, right = mixed(self.density, low), mixed(self.density, low + 1)
+        area = (q - mixed(cumulative, low)) / self.step
+        root = left + np.sqrt(np.maximum(left**2 + 2 * (right - left) * area, 0))
+        z = self.grid[low] + self.step * np.clip(2 * area / np.maximum(root, 1e-300), 0, 1)
+        location, scale = self.placement(x)
+        return location + scale * unwarp(z, self.knee)
+
+    def mean(self, x: Array) -> Array:
+        """The conditional mean."""
+        values = unwarp(self.grid, self.knee)
+        left, right = self.density[:, :-1], self.density[:, 1:]
+        means = ((2 * left + right) @ values[:-1] + (left + 2 * right) @ values[1:]) * self.step / 6
+        location, scale = self.placement(x)
+        return location + scale * (self.shape_lattice.interpolation(self.coordinates(x)) @ means)
+
+    def losses(self, y: Array, x: Array) -> Array:
+        """For each pair, ∫π² − 2π(y): the integrated squared error, up to a term that is free of the estimate."""
+        slopes = trapezoid_weights(self.grid) / np.cosh(self.grid / self.knee)
+        squares = [self.rows(x[start : start + CHUNK]) ** 2 @ slopes for start in range(0, len(x), CHUNK)]
+        return np.concatenate(squares) / self.placement(x)[1] - 2 * self.evaluate(y, x)[0]
+
+
+def trapezoid_weights(grid: Array) -> Array:
+    """Weights that integrate a piecewise linear function on an equally spaced grid."""
+    weights = np.full(len(grid), grid[1] - grid[0])
+    weights[[0, -1]] /= 2
+    return weights

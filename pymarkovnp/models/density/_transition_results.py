@@ -1,0 +1,307 @@
+"""The results of a transition density fit."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pymarkovnp._checks import check_alpha, check_count, random_generator
+from pymarkovnp._errors import warn
+from pymarkovnp._types import Array, At, Seed
+from pymarkovnp.data._series import SeriesData
+from pymarkovnp.inference._result import TestResult
+from pymarkovnp.models.density import _common
+from pymarkovnp.models.density import _transition_queries as queries
+from pymarkovnp.models.density._kernel import SMOOTHERS, KernelFit
+from pymarkovnp.models.density._quotient import QuotientFit
+from pymarkovnp.models.density._transition import TransitionFit, TransitionOptions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from statsmodels.iolib.summary import Summary
+
+
+class TransitionDensityResults:
+    """A fitted transition density, as returned by :meth:`TransitionDensity.fit`.
+
+    A state (`given`, `at` or `start`) is a dict or a DataFrame in the data's own columns, such as
+    ``{"lag(flow)": 500}``, or an array on the scale of the formula's terms, with a last axis for them if there are
+    two. Values of the response are on the scale of the formula's left side. A state more than a standard deviation
+    from all the data gives NaN and a warning. With strata, each attribute that describes the fit is a dict by stratum.
+    """
+
+    def __init__(
+        self,
+        data: SeriesData,
+        rows: list[Array],
+        fits: list[TransitionFit | None],
+        options: TransitionOptions,
+        notes: tuple[str, ...],
+    ) -> None:
+        self._state = queries.State(data, rows, fits, options, notes)
+
+    def __repr__(self) -> str:
+        return f"<TransitionDensityResults {self._state.data.formula!r}: {self.nobs:,} transitions>"
+
+    def _describe(self, kind: type, read: Callable[[Any], Any]) -> Any:
+        estimators = [fit and fit.estimator for fit in self._state.fits]
+        return _common.by_stratum(self._state.data, [read(e) if isinstance(e, kind) else None for e in estimators])
+
+    @property
+    def nobs(self) -> int:
+        """The number of transitions used."""
+        return len(self._state.data.response)
+
+    @property
+    def method(self) -> Any:
+        """The method used: "kernel" or "quotient"."""
+        return _common.by_stratum(self._state.data, [fit and fit.method for fit in self._state.fits])
+
+    @property
+    def bandwidth(self) -> Any:
+        """The kernel method's bandwidths: a row each for mean, scale and shape, and a column per term. Else None."""
+        names = self._state.data.design.numeric_names
+        return self._describe(KernelFit, lambda fit: pd.DataFrame(fit.bandwidths, list(SMOOTHERS), names, copy=True))
+
+    @property
+    def response_bandwidth(self) -> Any:
+        """The kernel method's bandwidth along the response, at the median scale. Else None."""
+        return self._describe(KernelFit, lambda fit: float(fit.response_bandwidth))
+
+    @property
+    def basis(self) -> Any:
+        """The name of the quotient's basis. Else None."""
+        return self._describe(QuotientFit, lambda fit: fit.joint.basis.name)
+
+    @property
+    def dimension(self) -> Any:
+        """The dimension, along one axis, of the quotient's joint density. Else None."""
+        return self._describe(QuotientFit, lambda fit: fit.joint.dimension)
+
+    @property
+    def selection(self) -> Any:
+        """For the quotient, each space tried for the joint density, with its penalised contrast. Else None."""
+        return self._describe(QuotientFit, QuotientFit.selection)
+
+    def pdf(self, y: ArrayLike, given: At) -> Any:
+        """The density of the next value.
+
+        Parameters
+        ----------
+        y : array_like
+            Values of the response. They broadcast with `given`.
+        given : array_like, dict or DataFrame
+            The states.
+
+        Returns
+        -------
+        float or ndarray
+            The densities.
+        """
+        return queries.evaluate(self._state, "pdf", _common.read_floats("y", y), given)
+
+    def cdf(self, y: ArrayLike, given: At) -> Any:
+        """The chance that the next value is at most `y`.
+
+        Parameters
+        ----------
+        y, given
+            As for :meth:`pdf`.
+
+        Returns
+        -------
+        float or ndarray
+            The probabilities.
+        """
+        return queries.evaluate(self._state, "cdf", _common.read_floats("y", y), given)
+
+    def quantile(self, q: ArrayLike, given: At) -> Any:
+        """Quantiles of the next value.
+
+        Parameters
+        ----------
+        q : array_like
+            Probabilities. They broadcast with `given`.
+        given : array_like, dict or DataFrame
+            The states.
+
+        Returns
+        -------
+        float or ndarray
+            The inverse of :meth:`cdf`.
+        """
+        return queries.evaluate(self._state, "quantile", _common.read_probabilities(q), given)
+
+    def mean(self, given: At) -> Any:
+        """The mean of the next value.
+
+        Parameters
+        ----------
+        given : array_like, dict or DataFrame
+            The states.
+
+        Returns
+        -------
+        float or ndarray
+            The mean of each conditional density.
+        """
+        return queries.evaluate(self._state, "mean", np.zeros(()), given)
+
+    def joint_pdf(self, y: ArrayLike, given: At) -> Any:
+        """The joint density of the state and the next value: the quotient's numerator, whichever method was used.
+
+        Parameters
+        ----------
+        y, given
+            As for :meth:`pdf`.
+
+        Returns
+        -------
+        float or ndarray
+            The densities, within the stratum; zero outside the support.
+        """
+        return queries.evaluate(self._state, "joint", _common.read_floats("y", y), given)
+
+    def predict(self, at: At = None, *, y: ArrayLike | None = None) -> pd.DataFrame:
+        """Tabulate the density of the next value from each state.
+
+        Parameters
+        ----------
+        at : array_like, dict or DataFrame, optional
+            The states; by default a low, a middle and a high one from each stratum.
+        y : array_like, optional
+            Where to evaluate every state's density; by default, a grid over the central 95% of each.
+
+        Returns
+        -------
+        DataFrame
+            The `at` columns, ``y`` and ``estimate``.
+        """
+        return queries.tidy(self._state, at, y)
+
+    def conf_int(self, at: At = None, alpha: float = 0.05, *, y: ArrayLike | None = None) -> pd.DataFrame:
+        """Pointwise confidence intervals for the transition density.
+
+        They are built about an average of the density over a narrow window, whose bias is negligible where the
+        density is smooth in both the state and y. So they hold the estimate, but are not centred on it.
+
+        Parameters
+        ----------
+        at : array_like, dict or DataFrame, optional
+            As for :meth:`predict`.
+        alpha : float
+            One minus the confidence level.
+        y : array_like, optional
+            As for :meth:`predict`.
+
+        Returns
+        -------
+        DataFrame
+            The frame of :meth:`predict`, with ``lower`` and ``upper``.
+        """
+        check_alpha(alpha)
+        return queries.tidy(self._state, at, y, alpha)
+
+    def conf_band(
+        self, at: At = None, alpha: float = 0.05, *, y: ArrayLike | None = None, seed: Seed = 0
+    ) -> pd.DataFrame:
+        """A confidence band for the density from each state, simultaneous over y.
+
+        Parameters
+        ----------
+        at, alpha, y
+            As for :meth:`conf_int`, whose remarks apply.
+        seed : int or numpy.random.Generator
+            For the simulated critical values.
+
+        Returns
+        -------
+        DataFrame
+            The frame of :meth:`predict`, with ``lower`` and ``upper``.
+        """
+        check_alpha(alpha)
+        return queries.tidy(self._state, at, y, alpha, random_generator(seed))
+
+    def simulate(self, n: int, start: At = None, seed: Seed = None, *, n_paths: int | None = None) -> Array:
+        """Run the fitted chain. Every numeric term must be a lag of the response.
+
+        Parameters
+        ----------
+        n : int
+            The number of steps.
+        start : array_like, dict or DataFrame, optional
+            The state before the first step, whose stratum the path keeps; by default, the end of the record. If the
+            formula skips a lag, give all the values back to the longest lag, the most recent first.
+        seed : int or numpy.random.Generator, optional
+            Source of randomness.
+        n_paths : int, optional
+            Make this many paths, along a new first axis.
+
+        Returns
+        -------
+        ndarray
+            The `n` values after `start`. A state beyond the data's range moves as the nearest one within it does.
+        """
+        count = 1 if n_paths is None else check_count("n_paths", n_paths)
+        paths = queries.simulate(self._state, check_count("n", n), start, count, random_generator(seed))
+        return paths[0] if n_paths is None else paths
+
+    def gof_test(self, null: Callable[..., Any] | None = None, *, seed: Seed = 0) -> TestResult:
+        """Test a parametric transition law, against departures that may vary with the state and the last step.
+
+        Parameters
+        ----------
+        null : callable, optional
+            ``null(y, given)`` returns P(next value ≤ y) for arrays with a row per transition. With strata, ``given``
+            is a DataFrame. It must have no parameter fitted to these data. By default the null is a linear
+            autoregression with normal errors, fitted in each stratum.
+        seed : int or numpy.random.Generator
+            Spreads any atoms of `null`.
+
+        Returns
+        -------
+        TestResult
+            Its ``table`` splits the statistic into z-scores, which show how the null fails.
+        """
+        test = queries.gof_test(self._state, null, random_generator(seed))
+        if np.isnan(test.pvalue):
+            warn(test.notes[0])
+        return test
+
+    def summary(self) -> "Summary":
+        """Report the data, the smoothing, the density from typical states, and a test of a normal autoregression.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Prints as text, and has ``as_html()`` and ``as_latex()``.
+        """
+        from pymarkovnp.models.density._summaries import transition_summary
+
+        return transition_summary(self._state)
+
+    def plot(self, ax: "Axes | None" = None, *, which: str = "pdf", at: At = None, alpha: float = 0.05) -> "Axes":
+        """Draw densities with their simultaneous bands, or conditional quantiles over the data.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; by default a new figure, with a panel for each of the first nine strata.
+        which : {"pdf", "quantile"}
+            What to draw. Quantiles run along the first term, a second term following its regression on the first.
+        at : array_like, dict or DataFrame, optional
+            The states whose densities to draw, as for :meth:`predict`.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The first panel.
+        """
+        from pymarkovnp.models.density._figures import plot_transition
+
+        check_alpha(alpha)
+        return plot_transition(self._state, ax, which, at, alpha)
