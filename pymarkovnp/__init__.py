@@ -7,7 +7,14 @@ Modules whose names start with an underscore are private.
 from typing import Any
 
 from pymarkovnp import _lazy, datasets, linalg
-from pymarkovnp._errors import ConvergenceWarning, DataError, MarkovWarning, NoDataWarning, ReliabilityWarning
+from pymarkovnp._errors import (
+    ConvergenceWarning,
+    DataError,
+    MarkovWarning,
+    NoDataWarning,
+    NoLogarithmWarning,
+    ReliabilityWarning,
+)
 from pymarkovnp.data._reshape import grid, wide_to_long
 from pymarkovnp.inference._result import TestResult
 
@@ -34,6 +41,7 @@ __all__ = [
     "DataError",
     "MarkovWarning",
     "NoDataWarning",
+    "NoLogarithmWarning",
     "ReliabilityWarning",
     "TestResult",
     "datasets",

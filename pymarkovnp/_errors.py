@@ -21,6 +21,10 @@ class ConvergenceWarning(MarkovWarning):
     """An iterative fit stopped before it converged."""
 
 
+class NoLogarithmWarning(MarkovWarning):
+    """A matrix has no real principal logarithm, so what depends on it is NaN."""
+
+
 class ReliabilityWarning(MarkovWarning):
     """The answer was computed, but the data or the settings make it doubtful."""
 

@@ -1,1 +1,6 @@
-"""Matrix functions on one matrix or a stack of them."""
+"""Matrix functions on one matrix or a stack of shape (..., S, S). A DataFrame keeps its labels."""
+
+from pymarkovnp.linalg._embedding import Embeddability, embeddability
+from pymarkovnp.linalg._functions import expm, logm, matrix_root, regularize
+
+__all__ = ["Embeddability", "embeddability", "expm", "logm", "matrix_root", "regularize"]
