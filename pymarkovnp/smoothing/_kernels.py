@@ -22,6 +22,16 @@ class Kernel:
     def __call__(self, u: Array) -> Array:
         return self.density(u)
 
+    def relative(self, u: Array) -> Array:
+        """K(u) / K(0), and 0 beyond the reach. `u` is overwritten."""
+        if self.name != "gaussian":
+            return self.density(u) / self.density(np.zeros(1))
+        u *= u
+        near = u < self.reach**2
+        np.minimum(u, self.reach**2, out=u)  # exp is slow where it underflows
+        u *= -0.5
+        return np.multiply(np.exp(u, out=u), near, out=u)
+
     def product(self, u: Array) -> Array:
         """The product kernel over the last axis."""
         return self.density(u).prod(axis=-1)

@@ -1,0 +1,112 @@
+"""The structure of a finite chain, and the map from its parameters to transition matrices."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymarkovnp._types import Array
+
+MAX_MOVES = 1000  # the information matrix has the square of this many entries
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """Which moves exist, and on which clock.
+
+    Each move has one parameter θ: its log rate on the continuous clock, and the log odds of making it
+    rather than staying on the discrete clock. Arrays of parameters have shape (..., moves).
+    """
+
+    allowed: Array  # (S, S) bool, False on the diagonal
+    continuous: bool
+    exact: Array  # (S,) bool: absorbing states whose time of entry is known
+
+    @classmethod
+    def full(cls, n_states: int, continuous: bool) -> "Chain":
+        """A chain in which every move is allowed."""
+        return cls(~np.eye(n_states, dtype=bool), continuous, np.zeros(n_states, dtype=bool))
+
+    @property
+    def n_states(self) -> int:
+        """The number of states."""
+        return len(self.allowed)
+
+    @property
+    def n_moves(self) -> int:
+        """The number of parameters."""
+        return len(self.source)
+
+    @cached_property
+    def source(self) -> Array:
+        """The state that each move leaves."""
+        return np.nonzero(self.allowed)[0].copy()
+
+    @cached_property
+    def target(self) -> Array:
+        """The state that each move enters."""
+        return np.nonzero(self.allowed)[1].copy()
+
+    @cached_property
+    def leaves(self) -> Array:
+        """(moves, S): 1 where the move leaves the state."""
+        return np.eye(self.n_states)[self.source]
+
+    def entries(self, theta: Array) -> Array:
+        """Each move's rate, or its probability in one step."""
+        size = np.exp(np.minimum(theta, 200))
+        return size if self.continuous else size / (1 + size @ self.leaves)[..., self.source]
+
+    def parameters(self, matrix: Array) -> Array:
+        """The parameters of generators, or of one-step matrices; the inverse of `matrix`."""
+        moves = np.maximum(matrix[..., self.source, self.target], 1e-100)
+        return np.log(moves if self.continuous else moves / np.maximum(matrix[..., self.source, self.source], 1e-12))
+
+    def drift(self, entries: Array) -> Array:
+        """Entries laid out with zero row sums: the generator, or the one-step matrix less the identity."""
+        matrix = np.zeros((*entries.shape[:-1], self.n_states, self.n_states), entries.dtype)
+        matrix[..., self.source, self.target] = entries
+        states = np.arange(self.n_states)
+        matrix[..., states, states] = -matrix.sum(axis=-1)
+        return matrix
+
+    def matrix(self, theta: Array) -> Array:
+        """The generator, or the one-step matrix."""
+        drift = self.drift(self.entries(theta))
+        return drift if self.continuous else np.maximum(drift + np.eye(self.n_states), 0)
+
+    def drift_derivatives(self, theta: Array) -> Array:
+        """(..., moves, S, S): the derivative of `matrix` in each parameter."""
+        entries = self.entries(theta)
+        change = entries[..., None] * np.eye(self.n_moves)
+        if not self.continuous:
+            change -= entries[..., :, None] * entries[..., None, :] * (self.source[:, None] == self.source)
+        return self.drift(change)
+
+    def power_table(self, entries: Array, gap: Array) -> Array:
+        """Scratch space for walking chains with these entries over these gaps."""
+        from pymarkovnp.chain._propagate import power_table
+
+        pace = self.n_states * float(entries.max(initial=0)) if self.continuous else 1.0
+        return power_table(self.n_states, self.n_moves, pace * float(gap.max(initial=0)))
+
+    def rows(self, theta: Array, node: Array, origin: Array, gap: Array) -> tuple[Array, Array]:
+        """Row `origin` of P(gap) for the chain theta[node], shape (n, S), and its derivatives, (n, S, moves)."""
+        from pymarkovnp.chain._propagate import walk_rows
+
+        order = np.lexsort((gap, origin, node))
+        entries, gap = np.ascontiguousarray(self.entries(theta)), gap[order].astype(float)
+        found = np.empty((len(order), self.n_states, self.n_moves + 1))
+        node, origin = node[order].astype(np.int64), origin[order].astype(np.int64)
+        table = self.power_table(entries, gap)
+        walk_rows(entries, node, origin, gap, self.source, self.target, self.continuous, table, 0, found)
+        if (np.diff(order) < 0).any():
+            found = found[np.argsort(order)]
+        return found[:, :, 0], found[:, :, 1:]
+
+    def transition(self, theta: Array, gap: Array | float) -> tuple[Array, Array]:
+        """P(gap) for each of (M, moves) parameters, shape (M, S, S), and its derivatives, (M, S, S, moves)."""
+        count, size = len(theta), self.n_states
+        node, origin = np.repeat(np.arange(count), size), np.tile(np.arange(size), count)
+        values, derivatives = self.rows(theta, node, origin, np.broadcast_to(gap, count)[node])
+        return values.reshape(count, size, size), derivatives.reshape(count, size, size, self.n_moves)

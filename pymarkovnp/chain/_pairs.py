@@ -1,0 +1,110 @@
+"""Pairs of consecutive observations, and their grouping into cells that share a probability."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pymarkovnp._types import Array
+
+MIN_CLUSTERS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Observed transitions, with each subject's pairs next to each other."""
+
+    origin: Array
+    destination: Array
+    gap: Array
+    covariates: Array  # (pairs, numeric terms)
+    subject: Array
+    weight: Array  # with a mean near 1
+
+    def __len__(self) -> int:
+        return len(self.gap)
+
+    def take(self, rows: Array) -> "Pairs":
+        """Some of the pairs."""
+        parts = (self.origin, self.destination, self.gap, self.covariates, self.subject, self.weight)
+        return Pairs(*(part[rows] for part in parts))
+
+    @cached_property
+    def cluster(self) -> Array:
+        """Independent units, numbered in order: the subjects, or the pairs if subjects are few.
+
+        Under the Markov property the scores of one subject's pairs are uncorrelated, so pairs will do.
+        """
+        cluster = np.concatenate([[0], np.cumsum(self.subject[1:] != self.subject[:-1])])
+        return cluster if cluster[-1] + 1 >= MIN_CLUSTERS else np.arange(len(self))
+
+
+def combine(columns: Sequence[Array], size: int) -> tuple[Array, Array]:
+    """Number the distinct rows of some columns in sorted order. Also return a position of each."""
+    key, count = np.zeros(size, np.int64), 1
+    for column in columns:
+        if column.dtype.kind == "f":
+            column = pd.factorize(column, sort=True)[0]
+        span = int(column.max(initial=0)) + 1
+        if count * span > 2**62:
+            key = pd.factorize(key, sort=True)[0]
+            count = int(key.max()) + 1
+        key, count = key * span + column, count * span
+    if count <= 4 * size:
+        key = (np.cumsum(np.bincount(key) > 0) - 1)[key]
+    else:
+        key = pd.factorize(key, sort=True)[0]
+    example = np.empty(int(key.max(initial=-1)) + 1, np.intp)
+    example[key] = np.arange(size)
+    return key, example
+
+
+def bin_covariates(covariates: Array, widths: Array | None = None) -> tuple[Array, Array]:
+    """Group rows into nodes: bins of these widths placed at their means, or else the distinct rows."""
+    if widths is None:
+        node, example = combine(list(covariates.T), len(covariates))
+        return node, covariates[example]
+    middle = (covariates.min(axis=0) + covariates.max(axis=0)) / 2
+    # The odd factor keeps round values off the bins' edges, where a change of units could tip them over.
+    bins = np.rint((covariates - middle) / (widths * 0.99873104))
+    node, _ = combine(list(bins.T), len(covariates))
+    sums = [np.bincount(node, column) for column in (covariates - middle).T]
+    return node, middle + np.column_stack(sums) / np.bincount(node)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Distinct (node, origin, gap, destination), in that order. All cells of a node share their parameters."""
+
+    node: Array
+    origin: Array
+    gap: Array
+    destination: Array
+
+    @classmethod
+    def of(cls, origin: Array, destination: Array, gap: Array, node: Array | None = None) -> tuple["Cells", Array]:
+        """The cells of some pairs, and the cell of each pair."""
+        node = np.zeros(len(gap), np.int64) if node is None else node
+        cell, rows = combine([node, origin, gap, destination], len(gap))
+        parts = node[rows].astype(np.int64), origin[rows].astype(np.int64)
+        return cls(*parts, gap[rows].astype(float), destination[rows].astype(np.int64)), cell
+
+    def __len__(self) -> int:
+        return len(self.gap)
+
+    @property
+    def n_nodes(self) -> int:
+        """The number of nodes."""
+        return int(self.node[-1]) + 1
+
+    @cached_property
+    def first(self) -> Array:
+        """Where each run of cells with one node, origin and gap starts, and then the number of cells."""
+        changes = (np.diff(self.node) != 0) | (np.diff(self.origin) != 0) | (np.diff(self.gap) != 0)
+        return np.concatenate([[0], np.flatnonzero(changes) + 1, [len(self)]])
+
+    def totals(self, weights: Array, index: Array, size: int) -> Array:
+        """Sum (M, cells) weights by an index of the cells, to (M, size)."""
+        return np.stack([np.bincount(index, row, size) for row in weights])
