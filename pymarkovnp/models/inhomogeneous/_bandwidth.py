@@ -1,0 +1,157 @@
+"""Choose the bandwidth of the state probabilities by cross-validation, corrected for serial dependence.
+
+Leaving one observation out keeps its correlated neighbours in, and so rewards curves that follow the noise.
+The criterion adds back twice the covariance between each observation and its prediction, taking a record's
+observations j places apart to have correlation λ^j. Times are binned, which makes every sum a convolution.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from pymarkovnp._types import Array
+from pymarkovnp.models.inhomogeneous._sample import Sample
+from pymarkovnp.smoothing._kernels import Kernel
+
+_MOST_BINS = 8192
+_MOST_PAIRS = 20_000  # at each lag
+_MAX_LEVERAGE = 0.5
+_TIE = 0.5  # long-run variances: within this of the best, the smoother candidate wins
+
+
+def _bin_times(time: Array, most: int) -> tuple[Array, float, bool]:
+    """Each time's bin, the bins' width, and whether no rounding was needed. Vast gaps are shortened."""
+    values, position = np.unique(time, return_inverse=True)
+    low, high = np.percentile(values, [25, 75])
+    gaps = np.minimum(np.diff(values), 4 * (high - low))
+    places = np.concatenate([[0], np.cumsum(gaps)])
+    steps = places / gaps.min()
+    exact = bool(steps[-1] < most and np.abs(steps - steps.round()).max() < 1e-5)
+    width = gaps.min() if exact else places[-1] / (most - 1.12731)
+    return np.rint(places / width).astype(np.intp)[position], float(width), exact
+
+
+@dataclass(frozen=True)
+class _Curve:
+    """A binned local linear fit. The weight of an observation d bins away is K(d) × (level + slope × d)."""
+
+    chance: Array  # (S, occupied bins)
+    level: Array
+    slope: Array
+    kernel: Array  # K(d), in the order of the transform
+
+
+class _Criterion:
+    """The corrected cross-validation of one stratum."""
+
+    def __init__(self, sample: Sample, kernel: Kernel) -> None:
+        self.sample, self.kernel = sample, kernel
+        self.bin, self.width, exact = _bin_times(sample.time, int(np.clip(len(sample.time) // 4, 256, _MOST_BINS)))
+        self.least = self.width * (0.3 if exact else 1.5)  # deviation of a kernel that the bins can resolve
+        size = int(self.bin.max()) + 1
+        counts = np.bincount(sample.state * size + self.bin, minlength=sample.n_states * size).reshape(-1, size)
+        self.length, self.occupied = fft.next_fast_len(2 * size, real=True), np.flatnonzero(counts.any(axis=0))
+        self.counts = counts[sample.seen][:, self.occupied]
+        self.total = self.counts.sum(axis=0)
+        self.spectra = fft.rfft(counts[sample.seen], self.length)
+        self.spectrum = self.spectra.sum(axis=0)
+        self.offset = -fft.fftfreq(self.length, 1 / self.length)
+        self.spread = float(self.bin.std()) * self.width
+        self.curves: dict[float, _Curve] = {}
+
+    def _convolve(self, spectra: Array) -> Array:
+        return fft.irfft(spectra, self.length)[..., self.occupied]
+
+    def curve(self, bandwidth: float) -> _Curve:
+        """The fit at the occupied bins."""
+        if bandwidth not in self.curves:
+            kernel = self.kernel.relative(self.offset * (self.width / bandwidth))
+            waves = fft.rfft([kernel, kernel * self.offset, kernel * self.offset**2])
+            mass, first, second = self._convolve(waves * self.spectrum)
+            variance = second / mass - (first / mass) ** 2
+            slope = np.where(variance > 1e-5, -first / mass**2 / np.maximum(variance, 1e-5), 0)
+            level = (1 - slope * first) / mass
+            plain, tilted = self._convolve(waves[:2, None] * self.spectra)
+            self.curves[bandwidth] = _Curve(level * plain + slope * tilted, level, slope, kernel)
+        return self.curves[bandwidth]
+
+    def learn_dependence(self, pilot: float) -> None:
+        """Estimate the variances and λ about the fit at a pilot bandwidth."""
+        sample, chance = self.sample, np.clip(self.curve(pilot).chance, 0, 1)
+        squares = self.counts * (1 - 2 * chance) + self.total * chance**2
+        variances = np.maximum(squares.sum(axis=1) / self.total.sum(), 1e-12)
+        self.mean_variance = float(variances.sum())
+        self.variance = 0.9 * np.sum(chance * (1 - chance), axis=0) + 0.1 * self.mean_variance
+        # An indicator changes with probability 2 × variance × (1 - λ). One λ matches the states' summed
+        # long-run variances.
+        table = sample.table
+        flips = (table.sum(axis=0) + table.sum(axis=1) - 2 * np.diag(table))[sample.seen]
+        forgetting = np.minimum((flips + 1) / (table.sum() + 1) / (2 * variances), 1)
+        inflation = float(variances @ (2 / forgetting - 1) / variances.sum())
+        shared = self._shared_pairs((inflation - 1) / (inflation + 1))
+        self.inflation = 1 + shared.sum() / self.total.sum()
+        self.long_run = self.inflation * self.mean_variance
+        pairs = fft.irfft(np.abs(self.spectrum) ** 2, self.length)
+        self.correlation = shared / np.maximum(pairs, 1)
+
+    def _shared_pairs(self, persistence: float) -> Array:
+        """The summed correlations of distinct observations d bins apart. Long lags are thinned."""
+        shared, size = np.zeros(self.length), len(self.bin)
+        if persistence < 1e-3:
+            return shared
+        record = np.cumsum(np.append(True, ~self.sample.joined[:-1]))
+        longest = min(np.log(0.005) / np.log(persistence) + 2, np.bincount(record).max())
+        edges = np.unique(np.geomspace(1, longest, 40).round().astype(int))
+        for low, high in zip(edges[:-1], edges[1:], strict=True):
+            lag, stride = (low + high - 1) // 2, size // _MOST_PAIRS + 1
+            rows = np.arange(0, size - lag) if stride == 1 else _scatter(size - lag, _MOST_PAIRS)
+            same = rows[record[rows] == record[rows + lag]]
+            weight = (persistence**low - persistence**high) / (1 - persistence) * (size - lag) / len(rows)
+            shared += weight * np.bincount(self.bin[same + lag] - self.bin[same], minlength=self.length)
+        return shared + np.roll(shared[::-1], 1)
+
+    def score(self, bandwidth: float) -> tuple[float, float]:
+        """The criterion, and the fit's degrees of freedom."""
+        curve = self.curve(bandwidth)
+        squares = np.sum(self.counts * (1 - 2 * curve.chance) + self.total * curve.chance**2, axis=0)
+        kernel = curve.kernel * self.correlation
+        plain, tilted = self._convolve(fft.rfft([kernel, kernel * self.offset]) * self.spectrum)
+        covariance = self.variance * self.total * (curve.level * plain + curve.slope * tilted)
+        kept = 1 - np.minimum(curve.level, _MAX_LEVERAGE)
+        # Leaving out an isolated observation means extrapolating. Rather than let that noise in, its loss rises
+        # with its leverage to twice the variance, which is what interpolation costs.
+        isolated = 4 * np.maximum(curve.level - _MAX_LEVERAGE, 0) * self.total * self.mean_variance
+        return float(np.sum(squares / kept**2 + 2 * covariance / kept + isolated)), float(curve.level @ self.total)
+
+
+def _scatter(size: int, count: int) -> Array:
+    """Evenly spread rows that follow no period, such as the length of a record."""
+    return np.sort((np.arange(count) * 0.6180339887498949 % 1 * size).astype(np.intp))
+
+
+def select_bandwidth(samples: Sequence[Sample], kernel: Kernel) -> float:
+    """One bandwidth for all strata. λ is estimated about a wide fit, and once more about the first choice."""
+    visits = [sample.visits for sample in samples]
+    criteria = [_Criterion(sample, kernel) for sample in visits if sample.span > 0 and sample.seen.sum() > 1]
+    to_kernel = 1 / np.sqrt(kernel.variance)
+    if not criteria:
+        return float(4 * np.concatenate([sample.time for sample in samples]).std() * to_kernel)
+    spread = max(criterion.spread for criterion in criteria)
+    ladder = spread * np.concatenate([[4, 2], 1.4 * 0.8 ** np.arange(40)])
+    ladder = ladder[ladder >= min(criterion.least for criterion in criteria)] * to_kernel
+    chosen = 0.5 * spread * to_kernel
+    for _ in range(2):
+        for criterion in criteria:
+            criterion.learn_dependence(chosen)
+        effective = sum(criterion.total.sum() / criterion.inflation for criterion in criteria)
+        values: list[float] = []
+        for bandwidth in ladder:
+            value, freedom = np.sum([criterion.score(bandwidth) for criterion in criteria], axis=0)
+            if values and freedom > effective / 6:
+                break
+            values.append(value)
+        tie = _TIE * np.mean([criterion.long_run for criterion in criteria])
+        chosen = float(ladder[np.argmax(np.array(values) <= min(values) + tie)]) if values else 4 * spread * to_kernel
+    return chosen

@@ -1,0 +1,181 @@
+"""The local linear estimators of state and dual-state probabilities (Hall & Bura, sections 2.1 and 2.2)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymarkovnp._progress import progress
+from pymarkovnp._types import Array
+from pymarkovnp.models.inhomogeneous._links import fit_link
+from pymarkovnp.models.inhomogeneous._sample import Marks, Sample, cut
+from pymarkovnp.smoothing._kernels import Kernel
+
+LEAST_MASS = 3e-4  # the kernel weight of one observation four deviations away
+_CHUNK = 2**14
+_LINK_NODES = 2000
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
+_HANKEL = np.array([[0, 1], [1, 2]])
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """How to smooth over time."""
+
+    kernel: Kernel
+    bandwidth: float
+    span: float  # of all the data
+    ridge: float = 0.0
+    link: str = "identity"
+    taper: float = 0.0
+
+    @property
+    def unit(self) -> float:
+        """The length in which offsets from the point of estimation are measured."""
+        return min(self.bandwidth, self.span)
+
+    @property
+    def deviation(self) -> float:
+        """The kernel's standard deviation, in time."""
+        return self.bandwidth * float(np.sqrt(self.kernel.variance))
+
+    def weigh(self, distance: Array) -> tuple[Array, Array]:
+        """The offsets of observations at these signed distances, and their kernel weights."""
+        return distance / self.unit, self.kernel.relative(distance / self.bandwidth)
+
+
+def _window(marks: Marks, point: float, smoother: Smoother) -> Iterator[tuple[Array, Array, Array]]:
+    """Offsets, weights and groups around a point, in chunks. Spells become the nodes of a quadrature."""
+    reach = smoother.kernel.reach * smoother.bandwidth
+    if marks.end is None:
+        low, high = np.searchsorted(marks.time, [point - 1.001 * reach, point + 1.001 * reach])
+        for start in range(low, high, _CHUNK):
+            rows = slice(start, min(start + _CHUNK, high))
+            offset, weight = smoother.weigh(marks.time[rows] - point)
+            yield offset, weight * marks.weight[rows], marks.group[rows]
+        return
+    # The other kernels are polynomials on either side of 0, so five nodes integrate them exactly.
+    reach = min(reach, 4 * smoother.span + 2 * abs(point))
+    edges = np.linspace(-reach, reach, 33 if smoother.kernel.name == "gaussian" else 3)
+    near = np.flatnonzero((marks.end > point - reach) & (marks.time < point + reach))
+    for start in range(0, len(near), _CHUNK):
+        chunk = near[start : start + _CHUNK]
+        spell, _, first, last = cut(marks.time[chunk] - point, marks.end[chunk] - point, edges)
+        half = (last - first)[:, None] / 2
+        offset, weight = smoother.weigh(first[:, None] + half * (_NODES + 1))
+        # Time is counted in small parts of the bandwidth, which keeps any spell near the point above LEAST_MASS.
+        weight *= half * _NODE_WEIGHTS * marks.weight[chunk[spell], None] * (1e3 / smoother.unit)
+        yield offset.ravel(), weight.ravel(), np.repeat(marks.group[chunk[spell]], len(_NODES))
+
+
+def moments(marks: Marks, point: float, smoother: Smoother) -> Array:
+    """(subjects, S, 3): the sums of weight × offset^j, which are the B_ij under (2.2) up to a factor."""
+    size = marks.n_subjects * marks.n_states
+    sums = np.zeros((3, size))
+    for offset, weight, group in _window(marks, point, smoother):
+        for power in range(3):
+            sums[power] += np.bincount(group, weight, size)
+            weight *= offset
+    return sums.T.reshape(marks.n_subjects, marks.n_states, 3)
+
+
+def intercept_weights(gram: Array, ridge: float) -> Array:
+    """The first row of the inverse of (..., p, p) normal equations whose first column is the constant.
+
+    `ridge` is added to the weighted variance of each other column. A slope that the data do not determine
+    is 0, and the row is NaN where there is next to no weight.
+    """
+    enough = gram[..., :1, 0] >= LEAST_MASS
+    mass = np.where(enough, gram[..., :1, 0], 1)
+    mean, second = gram[..., 0, 1:] / mass, gram[..., 1:, 1:] / mass[..., None]
+    values, vectors = np.linalg.eigh(second - mean[..., :, None] * mean[..., None, :])
+    values = values + ridge
+    kept = values > 1e-11 * np.maximum(np.trace(second, axis1=-2, axis2=-1), 1e-3)[..., None]
+    along = np.where(kept, (mean[..., None, :] @ vectors)[..., 0, :] / np.where(kept, values, 1), 0)
+    slopes = (vectors @ along[..., None])[..., 0]
+    row = np.concatenate([1 + np.sum(mean * slopes, axis=-1, keepdims=True), -slopes], axis=-1)
+    return np.where(enough, row / mass, np.nan)
+
+
+def to_simplex(values: Array, taper: float, seen: Array) -> Array:
+    """Cut rows off at 0 and rescale them to sum to 1. Within `taper` of 0 a parabola rounds the corner."""
+    positive = np.maximum(values, 0)
+    if taper > 0:
+        positive = positive + np.maximum(taper - np.abs(values), 0) ** 2 / (4 * taper)
+    positive = positive * seen
+    total = positive.sum(axis=-1, keepdims=True)
+    return positive / np.where(total > 0, total, np.nan)
+
+
+def _link_counts(marks: Marks, point: float, smoother: Smoother) -> tuple[Array, Array]:
+    """The offsets in a window, and the (S, offsets) weight of each state there. Many offsets are binned."""
+    offset, weight, state = map(np.concatenate, zip(*_window(marks, point, smoother), strict=True))
+    if len(offset) > _LINK_NODES:
+        node = np.rint((offset - offset.min()) / max(np.ptp(offset), 1e-300) * _LINK_NODES).astype(np.intp)
+    else:
+        node = np.arange(len(offset))
+    size = int(node.max()) + 1
+    counts = np.bincount(state * size + node, weight, marks.n_states * size).reshape(-1, size)
+    total = counts.sum(axis=0)
+    return np.bincount(node, weight * offset)[total > 0] / total[total > 0], counts[:, total > 0]
+
+
+def state_probabilities(sample: Sample, points: Array, smoother: Smoother) -> Array:
+    """(points, S) estimates, NaN where there are no data.
+
+    The minimum of (2.1) is (2.4) for every state, because the local linear fits of indicators sum to 1.
+    """
+    sums = np.zeros((len(points), sample.n_states, 3))
+    for k in progress(np.flatnonzero(sample.within(points)), "Smoothing"):
+        sums[k] = moments(sample.pooled, points[k], smoother)[0]
+    row = intercept_weights(sums.sum(axis=1)[:, _HANKEL], smoother.ridge)
+    values = (sums[:, :, :2] @ row[:, :, None])[:, :, 0]
+    if smoother.link != "identity":
+        for k in progress(np.flatnonzero(~np.isnan(row[:, 0])), "Fitting"):
+            offset, counts = _link_counts(sample.pooled, points[k], smoother)
+            values[k, sample.seen] = fit_link(offset, counts[None, sample.seen], smoother.link, smoother.ridge)[0]
+    return to_simplex(values, smoother.taper, sample.seen)
+
+
+def plane_weights(first: Array, second: Array, ridge: float) -> Array:
+    """The intercept weights of (2.6), from the (subjects, 3) moments of the times around t1 and around t2."""
+    products = first.T @ second
+    return intercept_weights(products[[[0, 1, 0], [1, 2, 1], [0, 1, 0]], [[0, 0, 1], [0, 0, 1], [1, 1, 2]]], ridge)
+
+
+def dual_matrices(first: Array, second: Array, row: Array, marginal: Array, smoother: Smoother, seen: Array) -> Array:
+    """(..., S, S) transition probabilities (2.5), from (..., subjects, S, 2 or more) moments at t1 and t2.
+
+    Within a subject the double sum (2.6) is a product of single sums. `row` is from `plane_weights`, and
+    `marginal` holds the state probabilities at t1, which each row of the dual-state probabilities must sum to.
+    """
+    level, slope = np.swapaxes(first[..., 0], -1, -2), np.swapaxes(first[..., 1], -1, -2)
+    joint = (row[0] * level + row[1] * slope) @ second[..., 0] + row[2] * level @ second[..., 1]
+    later = to_simplex(joint.sum(axis=-2, keepdims=True), 0, seen)
+    joint = joint + (marginal - joint.sum(axis=-1))[..., None] * seen / seen.sum()
+    known = seen & (marginal + smoother.ridge > 1e-12)
+    divisor = np.where(known, marginal + smoother.ridge, np.nan)[..., None]
+    return to_simplex((joint + smoother.ridge * later) / divisor, smoother.taper, seen)
+
+
+def dual_transitions(sample: Sample, start: float, times: Array, single: Smoother, pair: Smoother) -> Array:
+    """(times, S, S) dual-state estimates of the transition probabilities from `start`."""
+    marginal = state_probabilities(sample, np.array([start]), single)[0]
+    first = moments(sample.by_subject, start, pair)
+    matrices = np.full((len(times), sample.n_states, sample.n_states), np.nan)
+    for k in progress(np.flatnonzero(sample.within(times)), "Smoothing"):
+        second = moments(sample.by_subject, times[k], pair)
+        row = plane_weights(first.sum(axis=1), second.sum(axis=1), pair.ridge)
+        matrices[k] = dual_matrices(first, second, row, marginal, pair, sample.seen)
+    return matrices
+
+
+def memory(sample: Sample) -> float:
+    """The time after which a homogeneous chain with these transition counts has forgotten 95% of its start."""
+    visits = sample.visits
+    table = visits.table[np.ix_(visits.seen, visits.seen)].astype(float)
+    if len(table) < 2 or not table.any():
+        return 0.0
+    table += np.diag(table.sum(axis=1) == 0)
+    second = np.sort(np.abs(np.linalg.eigvals(table / table.sum(axis=1, keepdims=True))))[-2]
+    return np.inf if second > 1 - 1e-9 else visits.typical_gap * max(np.log(0.05) / np.log(max(second, 1e-9)), 1)

@@ -1,0 +1,200 @@
+"""A generator or one-step matrix that changes over time, and the transition matrices it multiplies up to.
+
+The local linear likelihood is maximised at knots a quarter of a kernel deviation apart. Between them the rates
+are interpolated, and held constant on the cells of one fixed mesh. Every P(s, t) is thus an exact product over
+the same cells, and the Chapman-Kolmogorov equations hold to rounding.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymarkovnp._checks import check_memory
+from pymarkovnp._errors import DataError
+from pymarkovnp._types import Array
+from pymarkovnp.chain._chain import Chain
+from pymarkovnp.chain._intervals import score_interval
+from pymarkovnp.chain._local import LocalFit, LocalLikelihood, Uncertainty
+from pymarkovnp.chain._pairs import Pairs
+from pymarkovnp.models.inhomogeneous._estimator import LEAST_MASS
+from pymarkovnp.models.inhomogeneous._intervals import Bounds, Level, critical_values
+from pymarkovnp.models.inhomogeneous._pairs import fitted_chain
+from pymarkovnp.models.inhomogeneous._sample import Sample
+from pymarkovnp.smoothing._kernels import Kernel
+
+_LEAST_KNOTS = 12
+_MOST_KNOTS = 5000
+_LEAST_CELLS = 256
+_DOUBT = 0.01  # the chance of passing through a state at a time without data on it, above which a row is NaN
+_INFLUENCES = 2**22
+
+
+@dataclass(frozen=True)
+class _Legs:
+    """The stretches from one start to the last of some times, each within one cell."""
+
+    length: Array
+    middle: Array  # of the cell
+    stop: Array  # for each time, the number of legs before it
+
+
+@dataclass(frozen=True, eq=False)
+class Intensity:
+    """One stratum's fit. Nothing is computed until it is needed."""
+
+    chain: Chain
+    sample: Sample
+    pairs: Pairs
+    kernel: Kernel
+    bandwidth: float
+
+    @cached_property
+    def _likelihood(self) -> LocalLikelihood:
+        chain = fitted_chain(self.chain, self.sample)
+        return LocalLikelihood(chain, self.pairs, self.kernel, np.array([self.bandwidth]), 1)
+
+    @cached_property
+    def _knots(self) -> Array:
+        """Equally spaced times over the pairs, less those far from any. Discrete steps sit at their middles."""
+        times = np.unique(self.pairs.covariates)
+        width, deviation = times[-1] - times[0], self.bandwidth * np.sqrt(self.kernel.variance)
+        if width == 0:
+            return times
+        count = max(np.ceil(4 * width / deviation - 1e-6), _LEAST_KNOTS)
+        step = width / count
+        if not self.chain.continuous and step < 4:
+            step, count = 1.0, np.ceil(width - 1e-6)
+        reach = np.ceil(min(4 * deviation / step, count)) + 1
+        near = np.unique(np.rint((times - times[0]) / step))
+        if len(near) <= _MOST_KNOTS:
+            near = np.unique(np.clip(near[:, None] + np.arange(-reach, reach + 1), 0, count))
+        if len(near) > _MOST_KNOTS:
+            raise DataError(
+                f"pair_bandwidth={self.bandwidth:g} would need fits at over {_MOST_KNOTS:,} times. Give a larger one."
+            )
+        return times[0] + step * near
+
+    @cached_property
+    def _edges(self) -> Array:
+        knots = self._knots
+        parts = max(_LEAST_CELLS // len(knots), 4)
+        edges = np.append(np.linspace(knots[:-1], knots[1:], parts, endpoint=False).T.ravel(), knots[-1])
+        if self.chain.continuous:
+            return edges
+        edges = edges - self.sample.limits[0]
+        return np.unique([np.floor(edges + 1e-6), np.ceil(edges - 1e-6)]) + self.sample.limits[0]
+
+    @cached_property
+    def fit(self) -> LocalFit:
+        """The local fits at the knots."""
+        return self._likelihood.fit(self._knots[:, None], tolerance=1e-9)
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        groups = int(np.clip(_INFLUENCES // self.fit.theta.size, 200, 40 * len(self._knots)))
+        return self._likelihood.uncertainty(self._knots[:, None], self.fit, groups=groups)
+
+    @cached_property
+    def _unknown(self) -> Array:
+        """(knots, S): where a state is not seen to be left or kept. One that only ever ends records is kept."""
+        size = self.chain.n_states
+        ending = (self.sample.table.sum(axis=1) == 0) & (self.sample.table.sum(axis=0) > 0)
+        ending &= np.bincount(self.pairs.origin, minlength=size) == 0
+        if self.chain.n_moves == 0:
+            return np.tile(np.bincount(self.pairs.origin, minlength=size) == 0, (len(self._knots), 1))
+        return (self.fit.mass[:, :size] < LEAST_MASS) & ~ending
+
+    def _interpolate(self, times: Array) -> tuple[Array, Array, Array, Array]:
+        """θ at some times, the (times, 2) knots on either side, their shares in exp θ, and what is unknown."""
+        place = np.interp(times, self._knots, np.arange(len(self._knots)))
+        sides = np.column_stack([np.floor(place + 1e-9), np.ceil(place - 1e-9)]).astype(np.intp)
+        upper = np.clip(place - sides[:, 0], 0, 1)
+        sizes = np.zeros((len(self._knots), 0))
+        if self.chain.n_moves:
+            sizes = np.where(self.fit.zero, 1e-100, np.exp(self.fit.theta))
+        parts = np.column_stack([1 - upper, upper])[:, :, None] * sizes[sides]
+        total = parts.sum(axis=1)
+        return np.log(total), sides, parts / total[:, None], self._unknown[sides].any(axis=1)
+
+    def _cell_middles(self, times: Array) -> Array:
+        edges = np.concatenate([[self._edges[0] - 1], self._edges, [self._edges[-1] + 1]])
+        cell = np.searchsorted(self._edges, times, side="right")
+        return (edges[cell] + edges[cell + 1]) / 2
+
+    def generators(self, times: Array) -> Array:
+        """(times, S, S) generators, or one-step matrices. A row is NaN where there are no data on it."""
+        theta, _, _, unknown = self._interpolate(self._cell_middles(times))
+        matrices = self.chain.matrix(np.where(theta < -200, -np.inf, theta))
+        return np.where((unknown | ~self.sample.within(times)[:, None])[:, :, None], np.nan, matrices)
+
+    def _legs(self, start: float, times: Array) -> _Legs:
+        if not self.chain.continuous:
+            origin = self.sample.limits[0]
+            start, times = origin + np.floor(start - origin + 0.5), np.rint(times - start)
+            times = start + times
+        edges = self._edges
+        marks = np.unique(np.concatenate([[start], times, edges[(edges > start) & (edges < times.max())]]))
+        length = np.diff(marks) if self.chain.continuous else np.rint(np.diff(marks))
+        return _Legs(length, self._cell_middles((marks[1:] + marks[:-1]) / 2), np.searchsorted(marks, times))
+
+    def _multiply(self, start: float, times: Array, differentiate: bool = False) -> tuple[Array, Array]:
+        """(times, S, S) transition matrices, and their (times, S × S, knots × moves) derivatives in θ."""
+        size, moves = self.chain.n_states, self.chain.n_moves
+        inside = self.sample.within(times) & self.sample.within(np.array(start))
+        legs = self._legs(start, np.where(inside, times, start))
+        width = len(self._knots) * moves * differentiate
+        needed = size**2 * (2 * len(times) * width + 2 * len(legs.length) * (moves + 2))
+        check_memory(needed, f"Transition matrices at {len(times):,} times", "Use fewer times, or merge states.")
+        theta, sides, shares, unknown = self._interpolate(legs.middle)
+        steps, changes = np.tile(np.eye(size), (len(theta), 1, 1)), np.zeros(0)
+        if moves and len(theta):
+            steps, changes = self.chain.transition(theta, legs.length)
+        products, slots = np.empty((len(theta) + 1, size, size)), dict.fromkeys(legs.stop.tolist())
+        products[0] = np.eye(size)
+        slope = np.zeros((width, size, size))
+        found = {0: slope}
+        for k, step in enumerate(steps):
+            products[k + 1] = products[k] @ step
+            if width:
+                slope = (slope.reshape(-1, size) @ step).reshape(-1, moves, size, size)
+                local = products[k] @ changes[k].transpose(2, 0, 1)
+                for knot, share in zip(sides[k], shares[k], strict=True):
+                    slope[knot] += share[:, None, None] * local
+            if k + 1 in slots:
+                found[k + 1] = slope
+        exposed = np.concatenate([np.zeros((1, size)), (products[:-1] @ unknown[:, :, None])[:, :, 0]])
+        doubtful = (np.maximum.accumulate(exposed)[legs.stop] > _DOUBT) | ~inside[:, None]
+        matrices = np.where(products[legs.stop] < 1e-80, 0, products[legs.stop])
+        matrices = np.where(doubtful[:, :, None], np.nan, matrices / matrices.sum(axis=2, keepdims=True))
+        return matrices, np.stack([found[stop].reshape(width, size**2).T for stop in legs.stop.tolist()])
+
+    def transitions(self, start: float, times: Array) -> Array:
+        """(times, S, S): P(start, t) for each t."""
+        return self._multiply(start, times)[0]
+
+    def bounds(self, start: float, times: Array, level: Level, rng: np.random.Generator) -> Bounds:
+        """(times, S, S) bounds by the delta method, about the bias-corrected estimate.
+
+        Only the sandwich gives the covariance between knots. It collapses for a move that was seen a few times,
+        so it is scaled up where the model's variances at the knots are the larger.
+        """
+        matrices, jacobian = self._multiply(start, times, differentiate=True)
+        if self.chain.n_moves == 0:
+            return np.zeros_like(matrices), np.ones_like(matrices)
+        law, shape = self._uncertainty, matrices.shape
+        assert law.influence is not None
+        check_memory(len(law.influence) * matrices.size, f"A band at {len(times):,} times", "Use fewer times.")
+        errors = law.influence.reshape(len(law.influence), -1) @ jacobian.reshape(matrices.size, -1).T
+        by_knot = jacobian.reshape(matrices.size, *law.shift.shape).transpose(1, 0, 2)
+        robust, model = (np.sum((by_knot @ matrix) * by_knot, axis=(0, 2)) for matrix in (law.robust, law.model))
+        scale = np.maximum(model / np.maximum(robust, 1e-280), 1)
+        error = np.sqrt(np.minimum(np.sum(errors**2, axis=0) * scale, 1e6)).reshape(shape)
+        shift = (jacobian @ law.shift.ravel()).reshape(shape)
+        critical = critical_values(errors.reshape(-1, *shape), times, level, rng)
+        exposure = law.exposure[:, : self.chain.n_states]
+        gap = np.maximum(times - start, self.sample.visits.typical_gap)
+        size = exposure[self._interpolate(np.array([start]))[1][0]].mean(axis=0) / gap[:, None]
+        lower, upper = score_interval(matrices, shift, error, size[:, :, None], critical, bounded=True)
+        still = (times == start)[:, None, None]
+        return np.where(still, matrices, lower), np.where(still, matrices, upper)

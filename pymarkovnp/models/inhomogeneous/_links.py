@@ -1,0 +1,66 @@
+"""Local log-linear and local logit fits: the least squares (2.1) of Hall & Bura through a link."""
+
+import numpy as np
+
+from pymarkovnp._types import Array
+
+_BOUND = 30.0  # on each coefficient, which has no finite best value where the states are separated
+_MAX_ITERATIONS = 200
+
+
+def _curves(beta: Array, design: Array, link: str) -> tuple[Array, Array]:
+    """(problems, nodes, S) probabilities, and their (problems, nodes, S, S - 1) derivatives in the predictors."""
+    predictor = design @ beta
+    free = predictor.shape[-1]
+    if link == "log":
+        size = np.exp(np.minimum(predictor, _BOUND))
+        chance = np.concatenate([size, 1 - size.sum(axis=-1, keepdims=True)], axis=-1)
+        return chance, size[..., None, :] * np.vstack([np.eye(free), -np.ones(free)])
+    predictor = np.concatenate([predictor, np.zeros((*predictor.shape[:-1], 1))], axis=-1)
+    size = np.exp(predictor - predictor.max(axis=-1, keepdims=True))
+    chance = size / size.sum(axis=-1, keepdims=True)
+    return chance, chance[..., None] * (np.eye(free + 1, free) - chance[..., None, :-1])
+
+
+def fit_link(offset: Array, counts: Array, link: str, ridge: float) -> Array:
+    """Minimise (2.1) for each of (problems, S, nodes) weighted counts, and return the (problems, S) fits at 0.
+
+    The last state takes what the others leave. Damped Gauss-Newton steps start from the local constant fit.
+    """
+    count, free = len(counts), counts.shape[1] - 1
+    if free == 0:
+        return np.ones((count, 1))
+    weight = counts[0].sum(axis=0)  # the times, and so their weights, are the same in every problem
+    near = weight > 1e-13 * weight.max()
+    shares = (counts[:, :, near] / weight[near]).transpose(0, 2, 1)
+    weight, design = weight[near] / weight.sum(), np.column_stack([np.ones(near.sum()), offset[near]])
+    root, penalty = np.sqrt(weight)[:, None], np.repeat([0, ridge], free)
+
+    def evaluate(rows: Array, beta: Array) -> tuple[Array, Array, Array]:
+        chance, change = _curves(beta.reshape(-1, 2, free), design, link)
+        residual = (root * (shares[rows] - chance)).reshape(len(rows), 1, -1)
+        jacobian = ((root * design)[:, None, :, None] * change[:, :, :, None, :]).reshape(len(rows), -1, 2 * free)
+        loss = np.sum(residual**2, axis=(1, 2)) + beta**2 @ penalty
+        curvature = jacobian.transpose(0, 2, 1) @ jacobian + np.diag(penalty)
+        return loss, (residual @ jacobian)[:, 0] - penalty * beta, curvature
+
+    level = np.log(np.maximum(weight @ shares, 1e-9))
+    beta = np.hstack([level[:, :-1] - (link == "logit") * level[:, -1:], np.zeros((count, free))])
+    active, damping = np.arange(count), np.full(count, 1e-3)
+    loss, descent, curvature = evaluate(active, beta)
+    for _ in range(_MAX_ITERATIONS):
+        scale = damping[active, None] * np.diagonal(curvature[active], axis1=1, axis2=2) + 1e-14
+        step = np.linalg.solve(curvature[active] + scale[:, :, None] * np.eye(2 * free), descent[active, :, None])
+        step = step[:, :, 0] / np.maximum(np.abs(step).max(axis=1) / 2, 1)
+        trial = np.clip(beta[active] + step, -_BOUND, _BOUND)
+        moving = np.sum((trial - beta[active]) * descent[active], axis=1) > 1e-21
+        active, trial = active[moving], trial[moving]
+        if len(active) == 0:
+            break
+        found = evaluate(active, trial)
+        better = found[0] <= loss[active] * (1 + 1e-14)  # near the minimum, the gain is lost in rounding
+        rows = active[better]
+        beta[rows] = trial[better]
+        loss[rows], descent[rows], curvature[rows] = (part[better] for part in found)
+        damping[active] = np.clip(damping[active] * np.where(better, 0.3, 20), 1e-10, 1e30)
+    return _curves(beta.reshape(-1, 2, free), np.array([[1.0, 0.0]]), link)[0][:, 0]

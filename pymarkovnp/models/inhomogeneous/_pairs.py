@@ -1,0 +1,70 @@
+"""Turn samples into the pairs and the chain that the local likelihood takes, with time as the covariate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymarkovnp._errors import DataError
+from pymarkovnp.chain._chain import MAX_MOVES, Chain
+from pymarkovnp.chain._pairs import Pairs
+from pymarkovnp.models.inhomogeneous._sample import Sample, cut
+
+_EXACT_GAPS = 20_000
+_GAP_CLASS = 0.0998731  # on the log scale
+_MOST_PIECES = 1_000_000
+
+
+def seen_moves(samples: Sequence[Sample], continuous: bool) -> Chain:
+    """The chain whose moves are those that some pair of consecutive rows shows."""
+    size = samples[0].n_states
+    allowed = (sum(sample.table for sample in samples) > 0) & ~np.eye(size, dtype=bool)
+    if allowed.sum() > MAX_MOVES:
+        raise DataError(
+            f"The data show {allowed.sum():,} different moves between states; the likelihood takes at most "
+            f"{MAX_MOVES:,}. Merge some states, or use method='dual'."
+        )
+    return Chain(allowed, continuous, np.zeros(size, dtype=bool))
+
+
+def fitted_chain(chain: Chain, sample: Sample) -> Chain:
+    """The chain whose likelihood the sample's pairs follow. It has the same moves, in the same order.
+
+    A spell hides no jumps. Sending each move to an absorbing copy of its target, entered at a known time,
+    makes a piece of a spell count as exp(-rate × length), times the move's rate if it ends in one.
+    """
+    if sample.end is None:
+        return chain
+    allowed = np.zeros((2 * chain.n_states,) * 2, dtype=bool)
+    allowed[: chain.n_states, chain.n_states :] = chain.allowed
+    return Chain(allowed, True, np.arange(len(allowed)) >= chain.n_states)
+
+
+def make_pairs(sample: Sample, continuous: bool) -> Pairs:
+    """Consecutive observations placed at their middle, or spells cut at a fine grid of times."""
+    if sample.end is not None:
+        return _pieces(sample, sample.end)
+    rows = np.flatnonzero(sample.following >= 0)
+    gap = sample.gap[rows] if continuous else sample.gap[rows].round()
+    middle = sample.time[rows] + gap / 2
+    if len(rows) > _EXACT_GAPS and len(np.unique(gap)) > _EXACT_GAPS // 20:
+        # Gaps within a tenth of each other share their mean, so that their pairs share one matrix exponential.
+        kind = (np.log(gap / gap.min()) / _GAP_CLASS).astype(np.intp)
+        gap = (np.bincount(kind, gap) / np.maximum(np.bincount(kind), 1))[kind]
+        gap = gap if continuous else gap.round()
+    return Pairs(
+        sample.state[rows], sample.following[rows], gap, middle[:, None], sample.subject[rows], np.ones(len(rows))
+    )
+
+
+def _pieces(sample: Sample, end: np.ndarray) -> Pairs:
+    cells = np.clip(sample.changes / 10, 200, 5000)
+    cells = max(min(cells, _MOST_PIECES * sample.span / (end - sample.time).sum()), 20)
+    edges = np.linspace(*sample.limits, int(cells) + 1)
+    edges[1:-1] += 0.00126896 * (edges[1] - edges[0])  # off the round times at which spells tend to end
+    spell, cell, first, last = cut(sample.time, end, edges)
+    origin, following = sample.state[spell], sample.following[spell]
+    jumps = np.append(spell[1:] != spell[:-1], True) & (following >= 0) & (following != origin)
+    destination = np.where(jumps, following + sample.n_states, origin)
+    middle = (edges[cell] + edges[cell + 1])[:, None] / 2
+    pairs = Pairs(origin, destination, last - first, middle, sample.subject[spell], np.ones(len(spell)))
+    return pairs.take(np.flatnonzero(last > first))

@@ -1,0 +1,205 @@
+"""The test's result, the summary and the plot."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pymarkovnp._errors import DataError, MarkovWarning, NoDataWarning
+from pymarkovnp._types import Array
+from pymarkovnp.data._design import Points
+from pymarkovnp.data._labels import show
+from pymarkovnp.data._record import RecordData
+from pymarkovnp.inference._result import TestResult, chi2_result, untestable
+from pymarkovnp.models.inhomogeneous import _tables
+from pymarkovnp.models.inhomogeneous._fit import Fit
+from pymarkovnp.models.inhomogeneous._intervals import Level
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from statsmodels.iolib.summary import Summary
+
+_FORMS = {"identity": "local linear", "log": "local log-linear", "logit": "local logit"}
+_ROWS = 48
+_MOST_TICKS = 500
+
+
+def constancy_test(data: RecordData, fit: Fit, periods: int | None) -> TestResult:
+    """Add up the strata's statistics, and label their cells."""
+    name = "Test of constant transitions"
+    null = "The transition law is the same at all times" + (", within each stratum" if len(fit.samples) > 1 else "")
+    try:
+        parts = fit.constancy(periods)
+    except DataError as error:
+        return untestable(name, null, str(error))
+    df = sum(part.df for part in parts.values())
+    if df == 0:
+        return untestable(name, null, "There are too few changes of state, at too few times, to compare periods.")
+    tables = []
+    for stratum, part in parts.items():
+        period, source, target = np.nonzero((part.observed > 0) | (part.expected > 1e-6))
+        table = data.design.examples.iloc[np.full(len(period), stratum)].reset_index(drop=True)
+        columns = {
+            "period_start": data.labels(np.append(fit.samples[stratum].limits[0], part.breaks))[period],
+            "from_state": data.states.take(source),
+            "to_state": data.states.take(target),
+            "observed": part.observed[period, source, target].round().astype(int),
+            "expected": part.expected[period, source, target],
+        }
+        tables.append(table.rename(columns={key: f"{key}_" for key in columns}).assign(**columns))
+    statistic = sum(part.statistic for part in parts.values())
+    return chi2_result(name, null, statistic, df, table=pd.concat(tables, ignore_index=True))
+
+
+def _own_grid(data: RecordData, fit: Fit, stratum: int, size: int, lead: float = 0.0) -> Points:
+    """Times over one stratum's own data, ending `lead` before its last."""
+    low, high = fit.samples[stratum].limits
+    whole = not fit.continuous and (size < 10 or lead > 0)
+    times = pd.Series(data.grid(low, max(high - lead, low), size, whole)).drop_duplicates()
+    return data.points(times, data.design.examples.iloc[[stratum]].drop(columns=data.time_name, errors="ignore"))
+
+
+def _facts(data: RecordData, fit: Fit) -> list[tuple[str, Any]]:
+    smoother, per_subject = fit.smoother, np.bincount(data.subject)
+    unit = "" if data.axis.is_numeric else f" {data.axis.unit}s"
+    ends = pd.Series(data.labels(np.array([0, smoother.span])))
+    limits = [f"{end:.12g}" if data.axis.is_numeric else str(end).removesuffix(" 00:00:00") for end in ends]
+    records = f"{np.count_nonzero(per_subject):,}"
+    if once := np.count_nonzero(per_subject == 1):
+        records += f" ({once:,} with one row)"
+    form = f"{_FORMS[smoother.link]}, {smoother.kernel.name} kernel"
+    form += "".join(
+        f", {key} {value:g}" for key, value in (("ridge", smoother.ridge), ("taper", smoother.taper)) if value
+    )
+    how = "cross-validated, allowing for serial dependence" if fit.automatic else "given"
+    return [
+        ("Formula", data.formula),
+        *data.tally.facts(),
+        ("Observations" if data.end is None else "Spells", f"{len(data.time):,}"),
+        ("Records", records),
+        ("Changes of state", f"{sum(sample.changes for sample in fit.samples):,}"),
+        ("States", show(data.states.labels, 12)),
+        ("Times", " to ".join(limits)),
+        ("Clock", ("continuous" if fit.continuous else "discrete") + (unit and f", in{unit}")),
+        ("Smoother", form),
+        ("Bandwidth", f"{smoother.bandwidth:.4g}{unit} ({how})"),
+    ]
+
+
+def _state_notes(data: RecordData, fit: Fit) -> list[str]:
+    counts = np.bincount(data.state, minlength=len(data.states))
+    table, notes = sum(sample.table for sample in fit.samples), []
+    timed = counts * 0 if data.end is None else np.bincount(data.state, data.end - data.time, len(counts))
+    if (unseen := counts == 0).any():
+        notes.append(f"Never seen: {show(data.states.take(np.flatnonzero(unseen)))}. Moves from there are unknown.")
+    if (ending := (np.sum(table, axis=1) == 0) & (np.sum(table, axis=0) > 0) & (timed == 0)).any():
+        notes.append(
+            f"Seen only at the end of a record: {show(data.states.take(np.flatnonzero(ending)))}. Transitions take "
+            "such a state as absorbing. State probabilities are shares of the records observed at each time, and "
+            "so leave out those that ended earlier."
+        )
+    return notes
+
+
+def _step_table(data: RecordData, fit: Fit, alpha: float) -> tuple[str, pd.DataFrame]:
+    """Transition probabilities over one step or one typical gap, from a few times."""
+    size, frames = len(data.states), []
+    gap = float(np.mean([sample.typical_gap for sample in fit.samples if sample.typical_gap] or [1]))
+    gap = float(f"{gap if data.end is None else gap / 2:.1g}") if fit.continuous else 1.0
+    moves = fit.chain.allowed.ravel() if fit.chain.n_moves else np.eye(size, dtype=bool).ravel()
+    count = int(np.clip(_ROWS / 2 / moves.sum() / len(fit.samples), 1, 5))
+    options = _tables.read_resampling(data, alpha, None, "auto", 0.0, False, 0)
+    for stratum in range(min(len(fit.samples), _ROWS // 2)):
+        points = _own_grid(data, fit, stratum, max(count, 3), gap)
+        if count < 3:
+            middle = slice(len(points) // 2, len(points) // 2 + 1)
+            points = Points(points.frame.iloc[middle], points.numeric[middle], points.stratum[middle])
+        parts = [
+            fit.transition_intervals(stratum, time, np.array([time + gap]), "intensity", Level(alpha, False), options)
+            for time in points.numeric[:, 0]
+        ]
+        frames.append(_tables.tidy(data, points, np.concatenate(parts, axis=1))[np.tile(moves, len(points))])
+    unit = "" if data.axis.is_numeric else f" {data.axis.unit}" + "s" * (gap != 1)
+    over = f"over the next {gap:g}{unit}" if fit.continuous or unit else "in one step"
+    return f"Transition probabilities {over}, with {100 * (1 - alpha):g}% intervals", pd.concat(frames)
+
+
+def _exact_times(data: RecordData, table: pd.DataFrame) -> pd.DataFrame:
+    """Write numeric times with enough digits to tell them apart, whatever their offset."""
+    if not data.axis.is_numeric or data.time_name not in table:
+        return table
+    times = table[data.time_name].to_numpy(float)
+    digits = 4 + int(np.clip(np.log10(max(np.abs(times).max(), 1e-300) / (np.ptp(times) or np.inf) + 1), 0, 12))
+    digits = max(digits, len(f"{np.abs(times).max():.0f}"))
+    return table.assign(**{data.time_name: [f"{time:.{digits}g}" for time in times]})
+
+
+def summary(data: RecordData, fit: Fit, alpha: float) -> "Summary":
+    """The summary. What would be a warning elsewhere is a note here."""
+    from pymarkovnp.report._summary import make_summary
+
+    facts, notes = _facts(data, fit), [*data.tally.notes, *_state_notes(data, fit)]
+    options = _tables.read_resampling(data, alpha, None, "auto", 0.0, False, 0)
+    shown = slice(1, None, 2) if len(data.states) == 2 else slice(None)
+    count = int(np.clip(_ROWS / 2 / len(data.states) / len(fit.samples), 3, 7))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MarkovWarning)
+        frames = [
+            _tables.state_intervals(data, fit, _own_grid(data, fit, stratum, count), Level(alpha, False), options)
+            for stratum in range(len(fit.samples))
+        ]
+        tables = [(f"State probabilities, with {100 * (1 - alpha):g}% intervals", pd.concat(frames).iloc[shown])]
+        try:
+            tables.append(_step_table(data, fit, alpha))
+            unit = "" if data.axis.is_numeric else f" {data.axis.unit}s"
+            how = "likelihood cross-validation" if fit.given_pair_bandwidth is None else "given"
+            facts.append(("Pair bandwidth", f"{fit.pair_bandwidth:.4g}{unit} ({how})"))
+        except DataError as error:
+            notes.append(f"Transition probabilities are not shown. {error}")
+        test = constancy_test(data, fit, None)
+    for found in caught:
+        if issubclass(found.category, NoDataWarning):
+            notes.append("NaN marks an estimate with no data near it.")
+        elif issubclass(found.category, MarkovWarning):
+            notes.append(str(found.message))
+        else:
+            warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)
+    tables = [(title, _exact_times(data, table)) for title, table in tables]
+    return make_summary("Inhomogeneous Markov process", facts, tables, [test], notes)
+
+
+def _draw_record(ax: "Axes", data: RecordData, times: Array, states: Array) -> None:
+    """Mark the observations of a two-state record along the top and the bottom."""
+    x = pd.Series(data.labels(times))
+    if isinstance(x.dtype, pd.PeriodDtype):
+        x = x.dt.to_timestamp()
+    elif x.dtype.kind == "m":
+        x = x / pd.Timedelta(days=1)
+    ax.plot(x, states, "|", color="0.35", markersize=6, markeredgewidth=0.7)
+
+
+def plot(data: RecordData, fit: Fit, ax: "Axes | None", alpha: float) -> "Axes":
+    """Draw the state probabilities."""
+    from pymarkovnp.report._plots import LINE_STYLES, draw_curve, finish, get_axes, panels
+
+    size, count, name = len(data.states), len(fit.samples), data.states.name
+    options = _tables.read_resampling(data, alpha, None, "auto", 0.0, False, 0)
+    apart = ax is None and size > 2 and count > 1
+    axes = panels(count) if apart else [get_axes(ax)] * count
+    resolution = int(np.clip(4 * fit.smoother.span / fit.smoother.deviation, 100, 1000))
+    for stratum, panel in enumerate(axes):
+        points, title = _own_grid(data, fit, stratum, resolution), data.design.stratum_name(stratum)
+        frame = _tables.state_intervals(data, fit, points, Level(alpha, True), options)
+        for state in range(size == 2, size):
+            words = [f"{name} = {data.states.labels[state]}"] * (size > 2) + [title] * (count > 1 and not apart)
+            style = {"color": f"C{stratum if size == 2 else state}"}
+            style["linestyle"] = LINE_STYLES[0 if size == 2 or apart else stratum % len(LINE_STYLES)]
+            draw_curve(panel, points.frame[data.time_name], frame.iloc[state::size], ", ".join(words) or None, **style)
+        if size == 2 and data.end is None and len(data.time) <= _MOST_TICKS and fit.samples[0].n_subjects * count == 1:
+            _draw_record(panel, data, data.time, data.state)
+        panel.set_ylim(-0.03, 1.03)
+        label = f"P({name} = {data.states.labels[1]})" if size == 2 else "Probability"
+        heading = title if apart else f"State probability, with a {100 * (1 - alpha):g}% simultaneous band"
+        finish(panel, data.time_name + (" (days)" if data.axis.kind == "duration" else ""), label, heading)
+    return axes[0]

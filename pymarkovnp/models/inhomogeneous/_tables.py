@@ -1,0 +1,184 @@
+"""Evaluate a fit at the user's points, and lay the answers out as labelled frames."""
+
+from collections.abc import Callable, Iterator
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymarkovnp._checks import check_alpha, check_choice, check_count, check_memory, random_generator
+from pymarkovnp._errors import DataError, NoDataWarning, warn
+from pymarkovnp._progress import progress
+from pymarkovnp._types import Array, Seed
+from pymarkovnp.chain._pairs import MIN_CLUSTERS
+from pymarkovnp.chain._simulate import draw_states
+from pymarkovnp.data._design import Points
+from pymarkovnp.data._labels import show
+from pymarkovnp.data._record import RecordData
+from pymarkovnp.models.inhomogeneous._bootstrap import Resampling
+from pymarkovnp.models.inhomogeneous._estimator import memory
+from pymarkovnp.models.inhomogeneous._fit import Fit
+from pymarkovnp.models.inhomogeneous._intervals import Level
+
+_COLUMNS = ("estimate", "lower", "upper")
+_REPLICATES = 500
+
+
+def read_resampling(
+    data: RecordData, alpha: float, n_boot: int | None, blocks: Any, error_rate: float, percentile: bool, seed: Seed
+) -> Resampling:
+    """Check the options of an interval."""
+    check_alpha(alpha)
+    if not isinstance(error_rate, Real) or not 0 <= error_rate < 1:
+        raise DataError(f"error_rate={error_rate!r} must be at least 0 and below 1.")
+    if isinstance(blocks, str):
+        check_choice("blocks", blocks, ("auto",))
+        blocks = None
+    elif pd.api.types.is_list_like(blocks):
+        blocks = np.unique(data.place(blocks))
+    else:
+        blocks = check_count("blocks", blocks)
+    count = _REPLICATES if n_boot is None else check_count("n_boot", n_boot, 20)
+    if percentile:
+        warn(
+            "Percentile bands show how the estimate varies under the blockwise chain. They follow the blocks, and "
+            "hold the true curve less often than their level says. Leave out percentile= for a confidence interval."
+        )
+    return Resampling(count, blocks, float(error_rate), random_generator(seed), bool(percentile))
+
+
+def read_start(data: RecordData, value: Any, name: str = "t1") -> float:
+    """One time, on the axis."""
+    if pd.api.types.is_list_like(value):
+        raise DataError(f"{name} must be one time. For several, use transition_band(t1, times).")
+    return float(data.place(value)[0])
+
+
+def one_stratum(data: RecordData, points: Points) -> int:
+    """The stratum of points that have to share one."""
+    if len(np.unique(points.stratum)) > 1:
+        example = data.strata.iloc[:1].to_dict("records")[0]
+        raise DataError(f"The model has strata of {show(data.strata.columns)}. Pick one, as in at={example}.")
+    return int(points.stratum[0])
+
+
+def _curves(points: Points) -> Iterator[tuple[int, Array, Array]]:
+    for stratum in np.unique(points.stratum).tolist():
+        rows = np.flatnonzero(points.stratum == stratum)
+        yield stratum, rows, points.numeric[rows, 0]
+
+
+def evaluate(points: Points, compute: Callable[[int, Array], tuple[Array, ...]]) -> Array:
+    """Call `compute(stratum, times)` on each stratum, and stack its arrays as (arrays, points, ...)."""
+    parts = [(rows, np.stack(compute(stratum, times))) for stratum, rows, times in _curves(points)]
+    order = np.argsort(np.concatenate([rows for rows, _ in parts]))
+    return np.concatenate([values for _, values in parts], axis=1)[:, order]
+
+
+def warn_missing(data: RecordData, points: Points, estimate: Array) -> None:
+    """Warn if (points, S) or (points, S, S) estimates have NaN."""
+    lacking = np.isnan(estimate).reshape(len(points), len(data.states), -1).any(axis=2)
+    if lacking.any():
+        point, state = np.argwhere(lacking)[0]
+        where = ", ".join(f"{name} = {column.iloc[point]}" for name, column in points.frame.items())
+        what = f"moves from state {data.states.labels[state]!r} up to" if estimate.ndim == 3 else "the states at"
+        warn(
+            f"There are no data on {what} {where}, so the estimate is NaN ({lacking.any(axis=1).sum():,} of "
+            f"{len(points):,} times are affected). Keep to the times observed, or widen the bandwidth.",
+            NoDataWarning,
+        )
+
+
+def tidy(data: RecordData, points: Points, values: Array) -> pd.DataFrame:
+    """(arrays, points, S) or (arrays, points, S, S) values as a tidy frame, with a warning of any NaN."""
+    warn_missing(data, points, values[0])
+    names = ["state"] if values.ndim == 3 else ["from_state", "to_state"]
+    point, *codes = np.indices(values.shape[1:]).reshape(values.ndim - 1, -1)
+    frame = points.frame.iloc[point].reset_index(drop=True)
+    frame = frame.rename(columns={name: f"{name}_" for name in (*names, *_COLUMNS)})
+    for name, code in zip(names, codes, strict=True):
+        frame[name] = data.states.take(code)
+    for name, column in zip(_COLUMNS, values, strict=False):
+        frame[name] = column.ravel()
+    return frame
+
+
+def matrix_frame(data: RecordData, points: Points, matrices: Array) -> pd.DataFrame:
+    """One (1, S, S) matrix with its labels."""
+    warn_missing(data, points, matrices)
+    return pd.DataFrame(matrices[0], index=data.states.index("from_state"), columns=data.states.index("to_state"))
+
+
+def state_intervals(data: RecordData, fit: Fit, points: Points, level: Level, options: Resampling) -> pd.DataFrame:
+    """State probabilities with their bounds."""
+    values = evaluate(points, lambda stratum, times: fit.state_intervals(stratum, times, level, options))
+    if not options.percentile:
+        warn_few_changes(data, fit, points)
+    return tidy(data, points, values)
+
+
+def warn_few_changes(data: RecordData, fit: Fit, points: Points) -> None:
+    """Warn of intervals whose width rests on a handful of changes of state."""
+    for stratum in np.unique(points.stratum[points.stratum >= 0]).tolist():
+        sample, name = fit.samples[stratum], data.design.stratum_name(stratum)
+        if sample.changes < 20 and sample.n_subjects < MIN_CLUSTERS:
+            warn(
+                f"The data{name and f' for {name}'} have only {sample.changes} changes of state, too few to tell "
+                "persistence from trend, so the intervals may be too narrow."
+            )
+            return
+
+
+def check_lags(data: RecordData, fit: Fit, strata: Array, lags: Array, method: str) -> None:
+    """Refuse lags that the method cannot give, and warn of those too short for the dual-state estimator."""
+    check_choice("method", method, ("intensity", "dual"))
+    if (lags < 0).any():
+        raise DataError(f"The times must run forwards, but one lies {-lags.min():g} before its start. Reorder them.")
+    if method == "intensity":
+        slack = 1e-6 + 8 * np.spacing(abs(data.origin))
+        if not fit.continuous and (broken := np.abs(lags - lags.round()) > slack).any():
+            raise DataError(
+                f"The clock is discrete, so the times must be whole steps apart, not {lags[broken][0]:g}. Round "
+                "them, or build the model with clock='continuous'."
+            )
+        return
+    for stratum in np.unique(strata[strata >= 0]).tolist():
+        sample = fit.samples[stratum]
+        shortest = memory(sample)
+        if sample.n_subjects >= MIN_CLUSTERS:  # many records do show dependence, beyond the kernels' overlap
+            shortest = min(shortest, 3 * fit.dual_smoother.deviation)
+        if (lag := lags[strata == stratum].min()) < shortest:
+            warn(
+                f"method='dual' cannot see dependence between times closer than about {shortest:.3g} in these "
+                f"data, and here they are {lag:.3g} apart. Use method='intensity'."
+            )
+            return
+
+
+def simulate_paths(
+    data: RecordData, fit: Fit, points: Points, n_paths: int, start: Any, method: str, seed: Seed
+) -> pd.DataFrame:
+    """Run chains over a grid of times, by the transition matrix between each time and the next."""
+    stratum, times, rng = one_stratum(data, points), points.numeric[:, 0], random_generator(seed)
+    n_paths = check_count("n_paths", n_paths)
+    check_memory(n_paths * (6 * len(times) + len(data.states)), "This simulation", "Ask for fewer paths or times.")
+    check_lags(data, fit, points.stratum[1:], np.diff(times), method)
+    first = fit.states(stratum, times[:1]) if start is None else np.eye(len(data.states))[[data.states.code(start)]]
+    paths = np.empty((len(times), n_paths), np.intp)
+    for k in progress(range(len(times)), "Simulating"):
+        if k == 0:
+            chances = np.repeat(first, n_paths, axis=0)
+        else:
+            chances = fit.transitions(stratum, times[k - 1], times[k : k + 1], method)[0][paths[k - 1]]
+        if np.isnan(chances).any():
+            raise DataError(
+                f"There are no data to simulate from at {data.time_name} = {points.frame[data.time_name].iloc[k]}. "
+                "Keep to the times and states observed, or widen the bandwidths."
+            )
+        paths[k] = draw_states(chances, rng)
+    frame = points.frame.iloc[np.tile(np.arange(len(times)), n_paths)].reset_index(drop=True)
+    names = [*frame.columns, data.states.name]
+    frame.insert(0, "path_" if "path" in names else "path", np.repeat(np.arange(n_paths), len(times)))
+    frame[data.states.name] = data.states.take(paths.T.ravel())
+    return frame
