@@ -46,10 +46,10 @@ def draw_integral(
 
 def _surface(ax: Any, edges: Sequence[Array], values: dict[str, Array], labels: Labels, names: Sequence[str]) -> None:
     x, y = np.meshgrid(*edges, indexing="ij")
-    ax.plot_surface(x, y, values["estimate"], color="C0", alpha=0.6, linewidth=0, label=plain(labels[0]))
+    ax.plot_surface(x, y, values["estimate"], color="C0", alpha=0.55, linewidth=0, shade=False, label=plain(labels[0]))
     mesh = {"rcount": 12, "ccount": 12}
     for limit in ("lower", "upper"):
-        ax.plot_wireframe(x, y, values[limit], color="C0", alpha=0.35, linewidth=0.6, **mesh)
+        ax.plot_wireframe(x, y, values[limit], color="C0", alpha=0.6, linewidth=0.6, **mesh)
     if "null" in values:
         ax.plot_wireframe(x, y, values["null"], label=plain(labels[1]), **NULL_STYLE | {"linewidth": 0.8}, **mesh)
     ax.set_zlabel(plain(names[2]), labelpad=10)

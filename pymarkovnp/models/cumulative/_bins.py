@@ -52,11 +52,22 @@ class Grid:
         return code
 
     def cells(self, per_axis: tuple[int, ...]) -> tuple[Array, "Grid"]:
-        """Join neighbouring bins, as evenly as may be. Return each bin's cell and the cells' own grid."""
-        shape = tuple(map(min, per_axis, self.shape))
-        along = [np.arange(bins) * cells // bins for bins, cells in zip(self.shape, shape, strict=True)]
-        edges = [e[np.flatnonzero(np.diff(a, prepend=-1, append=-1))] for e, a in zip(self.edges, along, strict=True)]
-        return np.ravel_multi_index(np.ix_(*along), shape).ravel(), Grid(tuple(edges))
+        """Join neighbouring bins into cells of nearly equal width. Return each bin's cell and the cells' own grid."""
+        cuts = [_even_cuts(edges, cells) for edges, cells in zip(self.edges, per_axis, strict=True)]
+        grid = Grid(tuple(edges[cut] for edges, cut in zip(self.edges, cuts, strict=True)))
+        along = [np.repeat(np.arange(len(cut) - 1), np.diff(cut)) for cut in cuts]
+        return np.ravel_multi_index(np.ix_(*along), grid.shape).ravel(), grid
+
+
+def _even_cuts(edges: Array, cells: int) -> Array:
+    """The positions of the edges nearest to an even division, moved apart so that each cell has a bin."""
+    bins = len(edges) - 1
+    cells = min(cells, bins)
+    middles = ((edges[1:] + edges[:-1]) / 2 - edges[0]) / (edges[-1] - edges[0])
+    steps = np.arange(cells + 1)
+    nearest = np.searchsorted(middles, steps / cells + 1e-7)  # a tie goes to the right, whatever the rounding
+    nearest[0] = 0
+    return np.minimum(np.maximum.accumulate(nearest - steps), bins - cells) + steps
 
 
 def _axis_bins(edges: Array, values: Array) -> Array:
@@ -150,7 +161,7 @@ def read_binning(axes: int, bins: Any, interval: Any, rule: str, min_count: Any 
 def automatic_bins(size: int, axes: int) -> int:
     """Bins to an axis: ten or more observations to each, at a rate that Theorems 2.2 and 4.1 allow.
 
-    The number is rounded down so that the four cells of the default test are equal.
+    The number is rounded down so that bins of equal width fill the default test's four cells evenly.
     """
     if axes == 1:
         bins, step = int(min(size / 10, 2 * size**0.4)), 4

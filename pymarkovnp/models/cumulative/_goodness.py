@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 
 COVARIANCES = ("sandwich", "plugin", "constant")
 PLUGIN_COUNT = 25  # with fewer observations to a bin, the plug-in covariance is too small
+SKEW_LIMIT = 0.04  # the most squared skewness, per observation in a cell, that leaves the level alone
+FEWER_DF = "The degrees of freedom are"
 NOT_CONVERGED = "The fit of the null did not converge. Give a better start."
 
 
@@ -113,8 +115,7 @@ def cell_notes(counts: Array, asked: int, df: int) -> list[str]:
     notes = []
     if 0 < df < asked:
         notes.append(
-            f"The test has {df} degrees of freedom, not {asked}: the bins are too few, or some cells are empty or "
-            "fixed by the null."
+            f"{FEWER_DF} {df}, not {asked}: the bins are too few, or some cells are empty or fixed by the null."
         )
     if (thin := counts[(counts > 0) & (counts < THIN)]).size:
         notes.append(f"A cell holds only {thin.min():.0f} observations, so the p-value is rough. Use fewer cells.")
@@ -125,8 +126,8 @@ def _fit_notes(fitted: FittedNull, which: str, target: Array) -> list[str]:
     notes = [] if fitted.fit.converged else [NOT_CONVERGED]
     if lost := [name for name, known in zip(fitted.names, fitted.fit.identified, strict=True) if not known]:
         notes.append(
-            f"The data do not determine {', '.join(lost)}: terms are collinear, or the null is not smooth in them. "
-            "The test makes no allowance for a parameter that has no derivative."
+            f"The data do not determine {', '.join(lost)}: terms are collinear, the null is not smooth in them, or "
+            "start is poor. The test makes no allowance for a parameter that has no derivative."
         )
     if which == "variance" and (fitted.fit.residual > target + 1e-9 * target.mean()).any():
         notes.append("The null's variance is negative for some observations.")
@@ -167,6 +168,13 @@ def gof_test(
     columns = {"count": counts.astype(int), "estimate": estimate, "null": estimate - test.departure}
     columns["z"] = np.where(test.error > 0, ratio(test.departure, test.error), np.nan)
     notes = _fit_notes(fitted, which, problem.target) + cell_notes(counts, len(parts) * math.prod(per_axis), test.df)
+    if which == "mean" and covariance != "constant":
+        skewness = float(noise @ fit.residual / len(noise) / noise.mean() ** 1.5)
+        if skewness**2 > SKEW_LIMIT * counts.sum() / test.df and abs(skewness) > 1:
+            notes.append(
+                f"The residuals are skew (skewness {skewness:.1f}), so in a sample this small the test may reject "
+                "too often. If the variance is constant, use covariance='constant'."
+            )
     if covariance == "plugin" and (which == "variance" or layout.count[layout.count > 0].min() < PLUGIN_COUNT):
         notes.append("The plug-in covariance rejects too often unless every bin is very full. Prefer the sandwich.")
     table = pd.concat([table, pd.DataFrame(columns)], axis=1)
@@ -201,8 +209,10 @@ def band_test(data: SeriesData, parts: Sequence[Part], null: Any, which: str, me
 
 
 def announce(test: TestResult) -> TestResult:
-    """Give a test's notes as warnings."""
+    """Give a test's notes as warnings, but for one that casts no doubt."""
     for note in test.notes:
+        if note.startswith(FEWER_DF):
+            continue
         kind = ConvergenceWarning if note == NOT_CONVERGED else ReliabilityWarning
         warn(note, NoDataWarning if np.isnan(test.pvalue) else kind)
     return test

@@ -62,7 +62,7 @@ class CumulativeRegressogram:
     >>> import pymarkovnp as mnp
     >>> series = mnp.datasets.simulate_mckeague_zhang(500, "threshold", seed=0)
     >>> res = mnp.CumulativeRegressogram.from_formula("x ~ lag(x)", series).fit()
-    >>> res.gof_test().pvalue < 0.001
+    >>> res.gof_test("0 + lag(x)").pvalue < 0.001
     True
     """
 

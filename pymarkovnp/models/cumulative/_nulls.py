@@ -125,7 +125,8 @@ def _starts(function: Callable[..., Any], start: Any, x: Array) -> tuple[list[Ar
     """Starting values and the parameters' names. Left out, there are as few as the function accepts."""
     if start is None:
         size = _count_parameters(function, x)
-        starts, labels = [np.ones(size), np.full(size, 0.1), 0.5 * (-0.8) ** np.arange(1, size + 1)], None
+        starts = [*(np.full(size, value) for value in (1.0, 0.1, 10.0)), 0.5 * (-0.8) ** np.arange(1, size + 1)]
+        labels = None
     else:
         labels = [str(key) for key in dict(start)] if isinstance(start, Mapping | pd.Series) else None
         try:

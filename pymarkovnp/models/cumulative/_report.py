@@ -125,7 +125,7 @@ def plot_fit(
     nulls: Mapping[int, Array],
     label: str,
     alpha: float,
-    cumulative: bool,
+    kind: str,
 ) -> "Axes":
     """Draw each stratum on a panel of its own, or all on the axes given."""
     from pymarkovnp.report import _integrals
@@ -133,23 +133,25 @@ def plot_fit(
     names = data.design.numeric_names
     if ax is not None and len(parts) > 1 and len(names) == 2:
         raise DataError("With two lags each stratum needs a panel of its own, so leave out ax.")
-    axes = [ax] * len(parts) if ax is not None else _integrals.new_axes(len(parts), cumulative and len(names) == 2)
+    solid = kind != "regressogram" and len(names) == 2
+    axes = _integrals.new_axes(len(parts), solid) if ax is None else [ax] * len(parts)
     shared = ax is not None and len(parts) > 1
     for part, panel in zip(parts, axes, strict=True):
         curve, null = part.curve(which, "auto"), nulls.get(part.stratum)
-        nodes, title = curve.grid.nodes(), None if shared else part.name or None
-        legend = None if shared and part is not parts[-1] else label
-        if cumulative:
-            frame = _band(curve, nodes, alpha).assign(**({} if null is None else {"null": curve.integral(null, nodes)}))
-            labels = part.name if shared else f"estimate, with {_percent(alpha)} band", legend
-            value = f"cumulative {which} {SYMBOLS[which]}"
-            _integrals.draw_integral(panel, curve.grid.edges, frame, labels, [*names, value], title)
+        if kind == "regressogram":
+            frame = pd.DataFrame({"estimate": curve.height} | ({} if null is None else {"null": null}))
+            frame.loc[part.table.count == 0] = np.nan
+            draw, name, value = _integrals.draw_steps, kind, f"conditional {which} of {data.response_names[0]}"
         else:
-            blank = np.where(part.table.count > 0, 0, np.nan)
-            frame = pd.DataFrame({"estimate": curve.height + blank} | ({} if null is None else {"null": null + blank}))
-            labels = part.name if shared else "regressogram", legend
-            value = f"conditional {which} of {data.response_names[0]}"
-            _integrals.draw_steps(panel, curve.grid.edges, frame, labels, [*names, value], title)
+            frame = _band(curve, curve.grid.nodes(), alpha)
+            draw, name = _integrals.draw_integral, f"estimate, with {_percent(alpha)} band"
+            value = f"cumulative {which} {SYMBOLS[which]}"
+            if null is not None:
+                frame["null"] = curve.integral(null, curve.grid.nodes())
+            if kind == "departure":
+                frame, value = frame.sub(frame["null"], axis=0), f"{SYMBOLS[which]} minus the null's"
+        labels = (part.name, label if part is parts[-1] else None) if shared else (name, label)
+        draw(panel, curve.grid.edges, frame, labels, [*names, value], None if shared else part.name or None)
     return axes[0]
 
 

@@ -219,7 +219,8 @@ class CumulativeResults:
             as a vector, or with two lags as two columns. By default, the mean is linear with an intercept and the
             variance is constant.
         cells : int or (int, int)
-            How many groups of neighbouring bins to compare. With two lags, a square number or a pair.
+            How many groups of neighbouring bins to compare; they are of nearly equal width. With two lags, a
+            square number or a pair.
         which : {"mean", "variance"}
             The function that `null` describes.
         covariance : {"sandwich", "plugin", "constant"}
@@ -228,7 +229,7 @@ class CumulativeResults:
             (for a test of the variance, a constant kurtosis), and has more power in a short series.
         start : array_like or dict, optional
             Starting values for ``g(theta, x)``; a dict also names the parameters. Left out, theta is as short as
-            the function allows, and three starts are tried.
+            the function allows, and four starts are tried.
 
         Returns
         -------
@@ -311,7 +312,7 @@ class CumulativeResults:
         alpha: float = 0.05,
         *,
         start: Any = None,
-        cumulative: bool = True,
+        kind: str = "cumulative",
     ) -> "Axes":
         """Draw the estimate with its band, and a null model over them.
 
@@ -327,8 +328,9 @@ class CumulativeResults:
             One minus the band's confidence level.
         start : array_like or dict, optional
             As in :meth:`gof_test`.
-        cumulative : bool
-            False draws the regressogram itself, without a band.
+        kind : {"cumulative", "departure", "regressogram"}
+            The integral; the integral minus the null's, which shows the band better when the series is far from
+            zero; or the regressogram itself, without a band.
 
         Returns
         -------
@@ -336,8 +338,10 @@ class CumulativeResults:
             The first, if strata needed several.
         """
         check_alpha(alpha)
-        self._warn(which, "auto" if cumulative else None)
+        check_choice("kind", kind, ("cumulative", "departure", "regressogram"))
+        if kind == "departure" and null is False:
+            raise DataError("kind='departure' needs a null to depart from. Leave out null=False.")
+        self._warn(which, None if kind == "regressogram" else "auto")
         nulls = {} if null is False else _goodness.null_heights(self._data, self._parts, null, which, start)
-        return _report.plot_fit(
-            ax, self._data, self._parts, which, nulls, _report.null_label(null, which), alpha, cumulative
-        )
+        label = _report.null_label(null, which)
+        return _report.plot_fit(ax, self._data, self._parts, which, nulls, label, alpha, kind)
