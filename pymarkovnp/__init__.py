@@ -23,6 +23,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "PanelMarkov": "models.panel._model",
     "PanelResults": "models.panel._results",
+    "Contrast": "models.panel._contrast",
     "OnlinePanelMarkov": "models.panel._online",
     "InhomogeneousMarkov": "models.inhomogeneous._model",
     "InhomogeneousResults": "models.inhomogeneous._results",

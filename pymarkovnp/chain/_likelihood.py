@@ -45,6 +45,23 @@ def derivatives(chain: Chain, cells: Cells, weights: Array, theta: Array, by_cel
     return found
 
 
+def observed_information(chain: Chain, cells: Cells, weights: Array, theta: Array, found: Derivatives) -> Array:
+    """Minus the Hessian at each node, by differences of the score, for one problem that `found` describes.
+
+    It is the right bread for a sandwich when the model is wrong. Where it is unreliable (a move seen hardly
+    at all, or a curvature far from the expected one) or too costly, the expected information is returned.
+    """
+    moves, step = chain.n_moves, 1e-6
+    expected, scale = unit_diagonal(found.information[0].sum(axis=0))
+    if moves > 100 or np.diagonal(found.information[0].sum(axis=0)).min() < 1:
+        return found.information
+    scores = [derivatives(chain, cells, weights, theta + step * unit).score for unit in np.eye(moves)]
+    hessian = (found.score[..., None] - np.stack(scores, axis=-1)) / step
+    hessian = (hessian + np.swapaxes(hessian, -1, -2)) / 2
+    ratios = np.linalg.eigvals(np.linalg.pinv(expected) @ (hessian[0].sum(axis=0) / np.outer(scale, scale))).real
+    return hessian if ratios.min() > 0.25 and ratios.max() < 4 else found.information
+
+
 def design_information(design: Array, information: Array) -> Array:
     """Σ over nodes of (x x') ⊗ information, shape (problems, terms × moves, terms × moves)."""
     count, nodes, terms = design.shape

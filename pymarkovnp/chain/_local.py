@@ -17,6 +17,7 @@ from pymarkovnp.chain._likelihood import (
     design_information,
     fit_counts,
     maximize,
+    observed_information,
     unit_diagonal,
 )
 from pymarkovnp.chain._pairs import Cells, Pairs, bin_covariates
@@ -33,11 +34,15 @@ def kernel_weights(kernel: Kernel, bandwidth: Array, points: Array, covariates: 
     finite = np.flatnonzero(np.isfinite(bandwidth))
     if len(finite) == 0:
         return np.ones((len(points), len(covariates)))
-    for k in finite:
+
+    def along(k: int) -> Array:
         u = np.subtract.outer(points[:, k], covariates[:, k])
-        u *= 1 / bandwidth[k]
-        part = kernel.relative(u)
-        weights: Array = part if k == finite[0] else np.multiply(weights, part, out=weights)
+        u /= bandwidth[k]
+        return kernel.relative(u)
+
+    weights = along(finite[0])
+    for k in finite[1:]:
+        weights *= along(k)
     return weights
 
 
@@ -81,6 +86,11 @@ class LocalLikelihood:
     bandwidth: Array
     degree: int
 
+    @property
+    def parametric(self) -> bool:
+        """Whether one fit serves every point, as no bandwidth is finite."""
+        return bool(np.isinf(self.bandwidth).all())
+
     @cached_property
     def units(self) -> Array:
         """The unit of each covariate in the local design: the smaller of its and the kernel's deviation."""
@@ -96,7 +106,7 @@ class LocalLikelihood:
     @cached_property
     def _noded(self) -> _Layout:
         """Cells by covariate value. Many values are binned, for the slopes alone: weights stay exact."""
-        pairs, smooth = self.pairs, np.isfinite(self.bandwidth).any()
+        pairs, smooth = self.pairs, not self.parametric
         if not smooth and (self.degree == 0 or len(self.bandwidth) == 0):
             return self._pooled
         node, positions = bin_covariates(pairs.covariates)
@@ -142,14 +152,25 @@ class LocalLikelihood:
         linear = finite | (self.degree == 1) if corrected else np.ones(len(finite), dtype=bool)
         squared = finite & corrected
         columns = [np.ones((*offsets.shape[:2], 1)), offsets[:, :, linear], offsets[:, :, squared] ** 2]
-        ridge = [[0.0], np.where(finite, RIDGE, _PARAMETRIC_RIDGE)[linear], np.full(squared.sum(), 4 * RIDGE)]
+        ridge = [np.zeros(1), np.where(finite, RIDGE, _PARAMETRIC_RIDGE)[linear], np.full(squared.sum(), 4 * RIDGE)]
         return np.concatenate(columns, axis=2), np.concatenate(ridge)
 
     def fit(self, points: Array, tolerance: float = 1e-11) -> LocalFit:
         """Maximise the local likelihood at each of (points, numeric terms)."""
+        if not self.parametric:
+            return self._fit(points, tolerance)
+        one, rows = self._global, np.zeros(len(points), np.intp)
+        theta = one.theta + (points - self.pairs.covariates.mean(axis=0)) @ one.slopes[0]
+        return LocalFit(theta, one.slopes[rows], one.zero[rows], one.mass[rows], one.llf[rows], one.converged[rows])
+
+    @cached_property
+    def _global(self) -> LocalFit:
+        return self._fit(self.pairs.covariates.mean(axis=0)[None], 1e-11)
+
+    def _fit(self, points: Array, tolerance: float) -> LocalFit:
         chain, count = self.chain, len(points)
         linear = self.degree == 1 and len(self.bandwidth) > 0
-        layout, parametric = self._noded if linear else self._pooled, np.isinf(self.bandwidth).all()
+        layout = self._noded if linear else self._pooled
         beta = np.zeros((count, 1 + len(self.bandwidth), chain.n_moves))
         zero, mass = np.zeros((count, chain.n_moves), dtype=bool), np.zeros((count, chain.n_states))
         llf, converged = np.zeros(count), np.zeros(count, dtype=bool)
@@ -158,7 +179,7 @@ class LocalLikelihood:
             mass[batch] = layout.cells.totals(weights, layout.cells.origin, chain.n_states)
             if linear:
                 design, ridge = self._design(layout, points[batch], corrected=False)
-                if (self.bandwidth * np.sqrt(self.kernel.variance) > 1.5 * self.units).all() and not parametric:
+                if (self.bandwidth * np.sqrt(self.kernel.variance) > 1.5 * self.units).all() and not self.parametric:
                     beta[batch] = self._log_linear
                     offsets = (points[batch] - self.pairs.covariates.mean(axis=0)) / self.units
                     beta[batch, 0] += (offsets @ self._log_linear[1:]).clip(-5, 5)
@@ -223,21 +244,24 @@ class LocalLikelihood:
         """The shift, the model's covariance, the exposure, and the influence of one pair in each cell."""
         chain, layout, moves = self.chain, self._noded, self.chain.n_moves
         cells = layout.cells
-        weights, squares = self._cell_weights(layout, points), self._cell_weights(layout, points, 2)
-        at_nodes = theta[:, None] + (layout.positions - points[:, None]) @ slopes
+        distinct = slice(1 if self.parametric else None)
+        weights, squares = (self._cell_weights(layout, points[distinct], power) for power in (1, 2))
+        at_nodes = theta[distinct, None] + (layout.positions - points[distinct, None]) @ slopes[distinct]
         found = derivatives(chain, cells, weights, at_nodes, by_cell=True)
-        same = np.array_equal(weights, squares)
-        second = found.information if same else derivatives(chain, cells, squares, at_nodes).information
+        first, same = found.information, np.array_equal(weights, squares)
+        if same and cells.n_nodes == 1 and self.parametric:
+            first = observed_information(chain, cells, weights, at_nodes, found)
+        second = first if same else derivatives(chain, cells, squares, at_nodes).information
         design, ridge = self._design(layout, points, corrected=True)
         score = design.transpose(0, 2, 1) @ found.score
         if self.degree == 1:
             scaled = slopes * np.where(np.isfinite(self.units), self.units, 0)[:, None]
             score[:, 1 : 1 + scaled.shape[1]] -= ridge[1 : 1 + scaled.shape[1], None] * scaled
         prior = np.diag(np.repeat(ridge, moves))
-        bread = design_information(design, found.information) + prior
+        bread = design_information(design, first) + prior
         solver, model = sandwich(bread, design_information(design, second) + prior, coefficient, moves)
         shift = (solver @ score.reshape(len(points), -1, 1))[:, :, 0]
-        by_cell = np.zeros(found.gradients.shape)
+        by_cell = np.zeros((len(points), len(cells), moves))
         for term in range(design.shape[2]):
             block = solver[:, :, term * moves : (term + 1) * moves].transpose(0, 2, 1)
             by_cell += design[:, cells.node, term, None] * (found.gradients @ block)

@@ -52,10 +52,7 @@ def combine(columns: Sequence[Array], size: int) -> tuple[Array, Array]:
             key = pd.factorize(key, sort=True)[0]
             count = int(key.max()) + 1
         key, count = key * span + column, count * span
-    if count <= 4 * size:
-        key = (np.cumsum(np.bincount(key) > 0) - 1)[key]
-    else:
-        key = pd.factorize(key, sort=True)[0]
+    key = (np.cumsum(np.bincount(key) > 0) - 1)[key] if count <= 4 * size else pd.factorize(key, sort=True)[0]
     example = np.empty(int(key.max(initial=-1)) + 1, np.intp)
     example[key] = np.arange(size)
     return key, example

@@ -1,0 +1,200 @@
+"""The model for many subjects seen at irregular times."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymarkovnp._checks import check_choice
+from pymarkovnp._errors import DataError
+from pymarkovnp.chain._chain import MAX_MOVES, Chain
+from pymarkovnp.data._panel import read_panel
+from pymarkovnp.linalg._generators import METHODS
+from pymarkovnp.models.panel._fit import Options, StrataFit, settle_smoothing, split_strata
+from pymarkovnp.models.panel._results import PanelResults
+from pymarkovnp.models.panel._root import choose_gaps
+from pymarkovnp.models.panel._surface import Surface
+from pymarkovnp.models.panel._transitions import Transitions, read_transitions
+from pymarkovnp.smoothing._bandwidths import read_bandwidths
+from pymarkovnp.smoothing._kernels import get_kernel
+
+
+def check_method(chain: Chain, method: str, degree: Any, gaps: Any, regularization: str, one_step: bool) -> None:
+    """Refuse arguments of `fit` that are unknown, or that do not go together or with this chain."""
+    check_choice("method", method, ("likelihood", "root"))
+    check_choice("degree", degree, ("auto", 0, 1))
+    check_choice("regularization", regularization, METHODS)
+    if method == "root" and chain.continuous:
+        raise DataError(
+            "method='root' needs the discrete clock, with whole-number gaps and no exact_entry. "
+            "Round the times to whole steps, or use method='likelihood'."
+        )
+    if method == "root" and degree == 1:
+        raise DataError("method='root' is local constant. Leave degree out, or use method='likelihood'.")
+    if method == "likelihood" and (gaps is not None or regularization != "weighted"):
+        raise DataError("gaps= and regularization= apply only to method='root'. The likelihood uses every gap.")
+    if method == "likelihood" and chain.n_moves > MAX_MOVES and not (one_step and degree != 1):
+        raise DataError(
+            f"The likelihood is limited to {MAX_MOVES:,} possible moves, and {chain.n_states} states give "
+            f"{chain.n_moves:,}. List the possible ones in allowed=, merge states, or use method='root'."
+        )
+
+
+class PanelMarkov:
+    """A finite Markov chain whose transitions depend on covariates, from subjects seen at irregular times.
+
+    Make one with `from_formula`, then call `fit`.
+
+    Examples
+    --------
+    >>> import pymarkovnp as mnp
+    >>> visits = mnp.datasets.banknotes()
+    >>> model = mnp.PanelMarkov.from_formula("region ~ wear + C(series)", visits, subject="note", time="week")
+    >>> model.fit().transition_matrix({"wear": 1.5, "series": "new"}, horizon=4).shape
+    (3, 3)
+    """
+
+    def __init__(self, _transitions: Transitions, /) -> None:
+        if not isinstance(_transitions, Transitions):
+            raise DataError("Make the model with PanelMarkov.from_formula(formula, data, subject=..., time=...).")
+        self._transitions = _transitions
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: pd.DataFrame,
+        subject: str | None,
+        time: str,
+        *,
+        states: Sequence[Any] | None = None,
+        allowed: Iterable[tuple[Any, Any]] | None = None,
+        absorbing: Any = None,
+        exact_entry: Any = None,
+        clock: str = "auto",
+        time_unit: Any = None,
+        weights: Any = None,
+        duplicates: str = "raise",
+        missing: str = "drop",
+    ) -> "PanelMarkov":
+        """Check a frame with a row for each visit, and make the model.
+
+        Parameters
+        ----------
+        formula : str
+            ``"state ~ age + C(sex)"``, or ``"state ~ 1"``. Numeric terms are smoothed and categorical terms
+            are strata. A covariate that changes is taken at the start of each interval.
+        data : DataFrame
+            The visits, in any order.
+        subject : str or None
+            The column of subject ids; None if all rows are one path.
+        time : str
+            The column of times: numbers, dates, periods or durations.
+        states : list, optional
+            The states, in the order wanted. By default those seen, sorted or in a categorical's own order.
+        allowed : list of (from, to), optional
+            The possible moves; by default all. Staying is always possible, and a gap may hold several moves.
+        absorbing : state or list of states, optional
+            States that are never left.
+        exact_entry : state or list of states, optional
+            Absorbing states, such as death, whose time is the exact time of entry.
+        clock : {"auto", "discrete", "continuous"}
+            Whether to estimate a one-step matrix or a generator. ``"auto"`` is discrete when all gaps are
+            whole numbers and there is no `exact_entry`.
+        time_unit : str, Timedelta or float, optional
+            The length of one step. For dates a word such as ``"year"``, and a day by default; for numbers,
+            how many of them make a step.
+        weights : str or array_like, optional
+            Sampling weights, equal within each subject.
+        duplicates : {"raise", "first", "last"}
+            What to do with rows that disagree about one subject at one time.
+        missing : {"drop", "raise"}
+            What to do with incomplete rows. Dropping one joins the gaps on either side of it.
+
+        Returns
+        -------
+        PanelMarkov
+            The model, holding the checked data.
+        """
+        visits = read_panel(
+            formula,
+            data,
+            subject=subject,
+            time=time,
+            states=states,
+            time_unit=time_unit,
+            weights=weights,
+            duplicates=duplicates,
+            missing=missing,
+        )
+        return cls(read_transitions(visits, allowed, absorbing, exact_entry, clock))
+
+    @property
+    def nobs(self) -> int:
+        """The number of transitions."""
+        return len(self._transitions.pairs)
+
+    @property
+    def states(self) -> list[Any]:
+        """The states, in the order of every matrix."""
+        return list(self._transitions.setting.states.labels)
+
+    def state_table(self) -> pd.DataFrame:
+        """Count the transitions between consecutive visits, whatever their gaps.
+
+        Returns
+        -------
+        DataFrame
+            Unweighted counts; rows are the origins.
+        """
+        return self._transitions.setting.state_table()
+
+    def fit(
+        self,
+        method: str = "likelihood",
+        bandwidth: str | float | Mapping[str, Any] = "auto",
+        kernel: str = "gaussian",
+        degree: str | int = "auto",
+        gaps: Iterable[int] | None = None,
+        regularization: str = "weighted",
+    ) -> PanelResults:
+        """Fit the chain.
+
+        Parameters
+        ----------
+        method : {"likelihood", "root"}
+            Kernel-weighted maximum likelihood, or the average of matrix roots of Aurouet & Patilea.
+        bandwidth : "auto", float or dict
+            In each numeric term's own units; a dict goes by term. ``"auto"`` cross-validates over subjects.
+            ``np.inf`` with ``degree=1`` makes a term log-linear.
+        kernel : {"gaussian", "epanechnikov", "biweight", "triangular", "uniform"}
+            The bandwidth is the standard deviation of the first, and the half-width of the others.
+        degree : {"auto", 0, 1}
+            Local constant or local linear. ``"auto"`` cross-validates.
+        gaps : tuple or list, optional
+            For ``"root"``: a tuple ``(least, greatest)``, or a list of the gaps to use. By default, the range
+            of the gaps that are at least a fifth as frequent as the commonest.
+        regularization : {"weighted", "diagonal", "projection"}
+            For ``"root"``: how a logarithm is made a generator; see `pymarkovnp.linalg.regularize`.
+
+        Returns
+        -------
+        PanelResults
+            The fit.
+        """
+        transitions = self._transitions
+        setting, pairs, chain = transitions.setting, transitions.pairs, transitions.setting.chain
+        check_method(chain, method, degree, gaps, regularization, not chain.continuous and pairs.gap.max() == 1)
+        widths, weigher = read_bandwidths(bandwidth, setting.design.numeric_names), get_kernel(kernel)
+        used_gaps = np.array([]) if chain.continuous else choose_gaps(gaps, *np.unique(pairs.gap, return_counts=True))
+        rows = split_strata(transitions.stratum, len(setting.design.strata))
+        strata = [pairs] if len(rows) == 1 else [pairs.take(part) for part in rows]
+        degrees = [0] if method == "root" else [0, 1] if degree == "auto" else [int(degree)]
+        widths, used_degree, chosen = settle_smoothing(chain, strata, weigher, widths, degrees)
+        options = Options(method, weigher, widths, used_degree, chosen, used_gaps, regularization)
+        fit = StrataFit(chain, options, rows, strata)
+        surface = Surface(setting, options, fit.smoothers)
+        if np.isinf(widths).all():  # one fit serves everywhere, so make it now and let it warn
+            surface.values(surface.points(setting.design.default_at(1)))
+        return PanelResults(surface, (transitions, fit))

@@ -1,0 +1,109 @@
+"""Settle the clock and the possible moves, from the arguments and from the transitions seen."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import shortest_path
+
+from pymarkovnp._checks import check_choice
+from pymarkovnp._errors import DataError
+from pymarkovnp._types import Array
+from pymarkovnp.chain._chain import Chain
+from pymarkovnp.data._labels import Levels, show
+
+
+def whole_gaps(gap: Array, largest_time: float) -> Array | None:
+    """The gaps rounded, if they are whole numbers up to the rounding of the times; otherwise None."""
+    rounded = np.rint(gap)
+    slack = min(1e-9 + 8 * np.spacing(largest_time), 1e-3)
+    return rounded if (np.abs(gap - rounded) <= slack).all() and rounded.min() >= 1 else None
+
+
+def is_continuous(clock: str, gap: Array, whole: bool, has_exact_entry: bool) -> bool:
+    """Resolve the `clock` argument."""
+    check_choice("clock", clock, ("auto", "discrete", "continuous"))
+    if clock == "discrete" and has_exact_entry:
+        raise DataError("exact_entry needs the continuous clock. Leave clock='auto', or drop exact_entry.")
+    if clock == "discrete" and not whole:
+        odd = gap[np.abs(gap - np.maximum(np.rint(gap), 1)).argmax()]
+        raise DataError(
+            f"clock='discrete' needs gaps that are whole numbers, but one is {odd:.10g}. "
+            "Round the times, set time_unit= to the length of one step, or use clock='continuous'."
+        )
+    return clock == "continuous" or has_exact_entry or not whole
+
+
+def state_mask(states: Levels, labels: Any) -> Array:
+    """Mark one state or a list of states; None marks none."""
+    listed = [] if labels is None else list(labels) if pd.api.types.is_list_like(labels) else [labels]
+    return np.isin(np.arange(len(states)), [states.code(label) for label in listed])
+
+
+def declared_moves(states: Levels, allowed: Any, absorbing: Any, exact_entry: Any) -> tuple[Array, Array]:
+    """The (S, S) moves that the arguments permit, and the states with an exact time of entry."""
+    moves = np.full((len(states), len(states)), allowed is None)
+    if allowed is not None and (isinstance(allowed, str | dict | pd.DataFrame) or not isinstance(allowed, Iterable)):
+        raise DataError(f"allowed must be a list of (from, to) pairs, not a {type(allowed).__name__}.")
+    for pair in () if allowed is None else allowed:
+        if not pd.api.types.is_list_like(pair) or len(pair) != 2:
+            raise DataError(f"allowed holds {pair!r}, which is not a pair. Give a list of (from, to) pairs.")
+        moves[tuple(states.code(label) for label in pair)] = True
+    np.fill_diagonal(moves, False)
+    exact = state_mask(states, exact_entry)
+    final = state_mask(states, absorbing) | exact
+    if allowed is not None and (both := np.flatnonzero(final & moves.any(axis=1))).size:
+        raise DataError(
+            f"State {states.labels[both[0]]!r} is listed in absorbing or exact_entry, yet allowed has a move "
+            "out of it. Remove one or the other."
+        )
+    moves[final] = False
+    return moves, exact
+
+
+def refuse_forbidden(
+    moves: Array, states: Levels, origin: Array, destination: Array, steps: Array | None, where: Callable[[int], str]
+) -> None:
+    """Refuse a transition that no path of allowed moves explains, within its `steps` on the discrete clock."""
+    needed = shortest_path(moves.astype(float), unweighted=True)[origin, destination]
+    forbidden = np.isinf(needed) if steps is None else needed > steps
+    if forbidden.any():
+        pair = int(forbidden.argmax())
+        start, end = states.labels[origin[pair]], states.labels[destination[pair]]
+        why = "no path of allowed moves leads there" if np.isinf(needed[pair]) else f"that takes {needed[pair]:g} steps"
+        why = why if moves[origin[pair]].any() else f"{start!r} is absorbing"
+        raise DataError(
+            f"There is a move from {start!r} to {end!r} for {where(pair)}, but {why} "
+            f"({forbidden.sum():,} in all). Correct the data, or change allowed=, absorbing= or exact_entry=."
+        )
+
+
+def build_chain(
+    moves: Array, exact: Array, continuous: bool, states: Levels, table: Array, listed: bool
+) -> tuple[Chain, Array, list[str]]:
+    """The chain to fit, given the `table` of transitions and whether the user `listed` the moves.
+
+    Also return which states are absorbing, and cautions for the user.
+    """
+    left, entered = table.sum(axis=1) > 0, table.sum(axis=0) > 0
+    absorbing, moves, cautions = moves.sum(axis=1) == 0, moves.copy(), []
+    if (unseen := ~left & ~entered).any():
+        cautions.append(
+            f"No transition starts or ends in state {show(states.take(np.flatnonzero(unseen)).tolist())}, so there "
+            "is nothing to estimate the moves out of it from."
+        )
+        if not listed:
+            moves[unseen] = moves[:, unseen] = False
+    if not listed and (terminal := entered & ~left & ~absorbing).any():
+        cautions.append(
+            f"State {show(states.take(np.flatnonzero(terminal)).tolist())} is seen only at a subject's last visit, "
+            "and is taken to be absorbing. Confirm that with absorbing=[...]."
+        )
+        moves[terminal], absorbing = False, absorbing | terminal
+    if not moves.any():
+        raise DataError(
+            f"{states.name!r} is constant or cannot change: there is no move to estimate among {show(states.labels)}. "
+            "Give data with at least two states, and allow a move between them."
+        )
+    return Chain(moves, continuous, exact), absorbing, cautions
