@@ -1,0 +1,17 @@
+"""The form in which a value crosses between Python and R, free of both pandas' and rpy2's types."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pymarkovnp._types import Array
+
+
+@dataclass(frozen=True)
+class Node:
+    """An R vector or list. `None` stands for NULL."""
+
+    values: Any  # a flat array of bool, int32, float, complex, uint8 or str objects; or a list of nodes
+    missing: Array = field(default_factory=lambda: np.empty(0, dtype=int))  # positions of NA, from 0
+    attributes: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,197 @@
+"""Start R on first use and call functions in it. This is the only module that imports rpy2.
+
+It uses rpy2's low-level interface with conversions of its own, so no rpy2 converter is read or changed.
+"""
+
+import functools
+import importlib.metadata
+import importlib.resources
+import importlib.util
+import os
+import shutil
+import signal
+import threading
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymarkovnp import MarkovWarning
+from r_compat._decode import decode
+from r_compat._encode import encode
+from r_compat._errors import RError
+from r_compat._node import Node
+
+_STARTING = threading.Lock()
+_INSTALL_R = "Install R from https://www.r-project.org (on Debian or Ubuntu: apt-get install r-base-core r-base-dev)"
+_INSTALL_RPY2 = 'pip install "rpy2>=3.5.17,<3.6"'
+
+
+def script(*names: str) -> str:
+    """The text of R scripts shipped with the package. The last one ends with the function to call."""
+    folder = importlib.resources.files("r_compat")
+    return "\n".join((folder / f"{name}.R").read_text(encoding="utf-8") for name in names)
+
+
+def _absent() -> str | None:
+    """What is not installed, found without importing anything."""
+    home = os.environ.get("R_HOME")
+    if home and not (Path(home) / "library" / "base").is_dir():
+        return f"R_HOME is {home!r}, which holds no R. Unset it, or set it to what `R RHOME` prints."
+    has_rpy2 = importlib.util.find_spec("rpy2") is not None
+    if not home and not shutil.which("R") and os.name != "nt":  # on Windows, rpy2 asks the registry
+        then = "" if has_rpy2 else f" Then run: {_INSTALL_RPY2}"
+        return f"R was not found. {_INSTALL_R}, and put it on the PATH or set R_HOME.{then}"
+    return None if has_rpy2 else f"rpy2 is not installed. Run: {_INSTALL_RPY2}"
+
+
+@functools.cache
+def _start() -> Any:
+    """R's side of `call`, or the reason why R does not start."""
+    if problem := _absent():
+        return problem
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # rpy2 remarks on threads and on environment variables
+            from rpy2 import rinterface
+            from rpy2.rinterface_lib import embedded, openrlib
+
+            with openrlib.rlock:
+                if not embedded.isinitialized():
+                    rinterface.initr()
+                base = rinterface.baseenv
+                return base["eval"](rinterface.parse(script("session")), base["new.env"](parent=base))
+    except Exception as error:
+        return (
+            f"rpy2 is installed but does not load with this R ({type(error).__name__}: {error}). rpy2 3.6 needs a "
+            "newer R than 4.2, and rpy2 must be built for the R in use. Run: pip install --force-reinstall "
+            '--no-cache-dir "rpy2>=3.5.17,<3.6"'
+        )
+    finally:
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, handler)
+
+
+def problem() -> str | None:
+    """Why R cannot be used, with the remedy; None if it can."""
+    with _STARTING:
+        started = _start()
+    return started if isinstance(started, str) else None
+
+
+def missing_package(name: str) -> str:
+    """The message for an R package that is not installed."""
+    return f'The R package {name} is not installed. In R, run: install.packages("{name}")'
+
+
+def available(*packages: str) -> bool:
+    """Tell whether R can be used. This starts R, and never raises for want of it.
+
+    Parameters
+    ----------
+    *packages : str
+        R packages that must be installed too.
+
+    Returns
+    -------
+    bool
+        If False, ``python -m r_compat`` prints the reason and the remedy.
+    """
+    return problem() is None and all(versions(*packages).values())
+
+
+def versions(*packages: str) -> dict[str, str | None]:
+    """The versions of R, rpy2 and some R packages; None for a package that is not installed."""
+    found = call(
+        """function(packages) lapply(c("base", unlist(packages)), function(name)
+            if (nzchar(name) && nzchar(system.file(package = name))) utils::packageDescription(name)$Version)""",
+        packages=packages,
+    )
+    return {"R": found[0], "rpy2": importlib.metadata.version("rpy2"), **dict(zip(packages, found[1:], strict=True))}
+
+
+def call(source: str, /, **arguments: Any) -> Any:
+    """Evaluate `source`, the text of an R function, on arguments passed by name and as data.
+
+    Dicts go as named lists, DataFrames as data frames, arrays as vectors, matrices or arrays. A named list comes
+    back as a dict, a data frame as a DataFrame, a vector of length one as a scalar, and other vectors and matrices
+    as arrays without their names. R's warnings become `MarkovWarning`, and its errors `RError`.
+    """
+    return decode(evaluate(source, arguments), labelled=False)
+
+
+def evaluate(source: str, arguments: dict[str, Any], convert: bool = True) -> Any:
+    """The function's value as a `Node` or, without `convert`, as an rpy2 list."""
+    if reason := problem():
+        raise RError(reason)
+    from rpy2.rinterface_lib import openrlib
+
+    node = encode(arguments)
+    with openrlib.rlock:  # R has one thread; every R object made here is also released under the lock
+        value, error, said = _exchange(source, node, convert)
+    if error:
+        raise RError(missing_package(error[1]) if error[0] == "package" else " ".join([f"R says: {error[1]}", *said]))
+    for message in said:
+        warnings.warn(f"R warns: {message}", MarkovWarning, stacklevel=3)
+    return value
+
+
+def _exchange(source: str, arguments: Node | None, convert: bool) -> tuple[Any, list[str], list[str]]:
+    from rpy2 import rinterface
+
+    value, error, said = _start()(rinterface.StrSexpVector([source]), _send(arguments), convert)
+    if convert:
+        value = _receive(value)
+    elif not len(error):
+        from rpy2 import robjects
+
+        with robjects.default_converter.context():
+            value = robjects.ListVector(value)
+    return value, list(error), list(said)
+
+
+def _send(node: Node | None) -> Any:
+    from rpy2 import rinterface
+
+    if node is None:
+        return rinterface.NULL
+    values = node.values
+    if isinstance(values, list):
+        vector = rinterface.ListSexpVector([_send(item) for item in values])
+    elif values.dtype.kind in "if" and len(values):
+        numeric = rinterface.IntSexpVector if values.dtype.kind == "i" else rinterface.FloatSexpVector
+        vector = numeric.from_memoryview(memoryview(np.ascontiguousarray(values)))
+    else:
+        kind = {"b": "Bool", "i": "Int", "f": "Float", "c": "Complex", "O": "Str"}[values.dtype.kind]
+        vector = getattr(rinterface, f"{kind}SexpVector")(values.tolist())
+    return rinterface.ListSexpVector(
+        [
+            vector,
+            rinterface.IntSexpVector((node.missing + 1).tolist()),
+            rinterface.StrSexpVector(list(node.attributes)),
+            rinterface.ListSexpVector([_send(item) for item in node.attributes.values()]),
+        ]
+    )
+
+
+def _receive(wire: Any) -> Node | None:
+    from rpy2.rinterface import RTYPES
+
+    if wire.typeof == RTYPES.NILSXP:
+        return None
+    vector, missing, keys, attributes = wire
+    values: Any
+    if vector.typeof == RTYPES.VECSXP:
+        values = [_receive(item) for item in vector]
+    elif vector.typeof == RTYPES.STRSXP:
+        values = np.array(list(vector), dtype=object)
+    elif vector.typeof == RTYPES.CPLXSXP:
+        values = np.array(list(vector), dtype=complex)
+    else:
+        dtype = {RTYPES.REALSXP: np.float64, RTYPES.RAWSXP: np.uint8}.get(vector.typeof, np.int32)
+        values = np.array(vector.memoryview() if len(vector) else [], dtype=dtype)
+        values = values == 1 if vector.typeof == RTYPES.LGLSXP else values
+    positions = np.array(missing.memoryview() if len(missing) else [], dtype=int) - 1
+    return Node(values, positions, {key: _receive(item) for key, item in zip(keys, attributes, strict=True)})
