@@ -130,7 +130,7 @@ def pit_test(
     under the null: those from a fit to one fixed training sample are not, as they share its error.
     """
     transforms = transforms.reshape(len(transforms), -1)
-    keep = ~np.isnan(transforms).any(axis=1)
+    keep = np.asarray(~np.isnan(transforms).any(axis=1))
     size = int(keep.sum())
     count = int(np.clip(size // 30, 3, 5)) if bins == "auto" else check_count("bins", bins, 2)
     if count > MAX_BINS:

@@ -8,6 +8,8 @@ import numpy as np
 from pymarkovnp._types import Array
 from pymarkovnp.models.distribution._partition import Partition, Settings, partition_states, spread
 
+REACH = 2  # how many standard deviations beyond its farthest member a cell still answers for
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -43,7 +45,7 @@ class Cells:
         return slice(self.starts[cell], self.starts[cell] + self.counts[cell])
 
     def locate(self, states: Array, stratum: Array) -> Array:
-        """The cell of each state; -1 if its stratum is unseen, or it is over a standard deviation beyond the cell."""
+        """The cell of each state; -1 if its stratum is unseen, or it is out of the cell's reach."""
         cell = np.full(len(states), -1)
         for s, rows in groups_of(stratum):
             partition = self.partitions[s]
@@ -51,7 +53,7 @@ class Cells:
             with np.errstate(over="ignore"):
                 distance = np.linalg.norm((states[rows] - partition.centers[local]) / partition.scale, axis=1)
             found = local + self.first[s]
-            cell[rows] = np.where(distance <= self.radius[found] + 1, found, -1)
+            cell[rows] = np.where(distance <= self.radius[found] + REACH, found, -1)
         return cell
 
 

@@ -29,7 +29,7 @@ def _mean_points(data: SeriesData, cells: Cells) -> Points:
     """A fine grid over each stratum's one term, which shows the steps; for several terms, the cells' mean states."""
     if data.numeric.shape[1] > 1:
         return Points(pd.DataFrame(), cells.state_means, cells.strata)
-    grids = np.linspace(*data.design.ranges[:, 0].T, 1500, axis=1)
+    grids = np.linspace(data.design.ranges[:, 0, 0], data.design.ranges[:, 0, 1], 1500, axis=1)
     return Points(pd.DataFrame(), grids.reshape(-1, 1), np.arange(len(grids)).repeat(grids.shape[1]))
 
 
@@ -40,15 +40,14 @@ def _draw_mean(data: SeriesData, cells: Cells, ax: Axes, j: int, points: Points,
     ax.plot(data.numeric[dots, k], data.response[dots, j], ".", color="0.6", markersize=2, alpha=0.5, zorder=0)
     for s, rows in groups_of(np.where(cell >= 0, points.stratum, -1)):
         table = _queries.estimates(cells, cell[rows], "mean", np.zeros(len(rows)), j, alpha, band=True)
-        label = data.design.stratum_name(s) or f"mean, with {100 * (1 - alpha):g}% band"
+        label = data.design.stratum_name(s) or f"cell means, with their {100 * (1 - alpha):g}% band"
         x, color = points.numeric[rows, k], f"C{s % 10}"
         if len(structure) == 1 and len(rows) > 1:
             draw_curve(ax, x, pd.DataFrame(table, columns=_ESTIMATES), label, color=color, linewidth=1.3)
         else:
             ax.vlines(x, table[:, 1], table[:, 2], color=color, alpha=0.4)
             ax.plot(x, table[:, 0], "o", color=color, markersize=3, label=plain(label))
-    title = "Conditional mean, by cell"
-    finish(ax, data.design.numeric_names[k], data.response_names[j], title)
+    finish(ax, data.design.numeric_names[k], data.response_names[j], "Conditional mean")
 
 
 def _draw_cdfs(data: SeriesData, cells: Cells, ax: Axes, j: int, points: Points, cell: Array, alpha: float) -> None:

@@ -16,6 +16,9 @@ from pymarkovnp.models.distribution._cells import Cells
 
 _MAX_GROUPINGS = 3
 _MAX_STRATA = 10
+_LARGE_CELL = 4  # times the square root of n
+_MAX_CORRELATION = 0.5
+_MAX_STAYS = 0.27
 
 
 def rank_transforms(cells: Cells, y: Array, rng: np.random.Generator) -> Array:
@@ -45,7 +48,7 @@ def student_transforms(cells: Cells, y: Array, j: int) -> Array:
     For a normal sample these too are independent and uniform.
     """
     transforms = np.full(len(y), np.nan)
-    for cell in np.flatnonzero((cells.counts > 2) & (cells.sds[:, j] > 0)):
+    for cell in np.flatnonzero((cells.counts > 2) & (cells.sds[:, j] > 0)).tolist():
         rows = cells.members[cells.span(cell)]
         z = (y[rows] - y[rows[0]]) / cells.sds[cell, j]
         k = np.arange(1, len(z))
@@ -66,6 +69,43 @@ def _common_groups(data: SeriesData, transforms: Array) -> dict[str, Array]:
     return groups | {"first half": ~late, "second half": late}
 
 
+def _position_in_cell(data: SeriesData, cells: Cells, rng: np.random.Generator) -> Array:
+    """For each response, the centred sequential rank of its fit by a plane within each cell; 0 where there is none."""
+    fitted = np.zeros(data.response.shape)
+    for cell, stratum in enumerate(cells.strata):
+        rows = cells.members[cells.span(cell)]
+        offsets = (data.numeric[rows] - cells.state_means[cell]) / cells.partitions[stratum].scale
+        slopes = np.linalg.lstsq(offsets, data.response[rows] - cells.means[cell], rcond=1e-8)[0]
+        fitted[rows] = (offsets[:, :, None] * slopes).sum(axis=1)  # unlike a matrix product, this keeps ties exact
+    return np.nan_to_num(np.column_stack([rank_transforms(cells, column, rng) for column in fitted.T]) - 0.5)
+
+
+def _stays_in_small_cell(data: SeriesData, cells: Cells) -> Array:
+    """Rows that start in the same cell as the row before.
+
+    That row's successor is then known to lie in the cell, and it is one of the values that this row is ranked among.
+    Unless the cell is large, this biases the rank, and a persistent chain would be rejected too often.
+    """
+    small = cells.counts < _LARGE_CELL * np.sqrt(len(cells.cell))
+    return data.follows & (cells.cell == np.roll(cells.cell, 1)) & small[cells.cell]
+
+
+def _cautions(transforms: Array, position: Array, stays: Array) -> tuple[str, ...]:
+    """The two situations in which the level is off."""
+    known = ~np.isnan(transforms).any(axis=1)
+    if known.any() and (12 * ((transforms[known] - 0.5) * position[known]).mean(axis=0)).max() > _MAX_CORRELATION:
+        return (
+            "The next value depends much on where the state lies within its cell, so the p-value is unreliable. "
+            "The cells are wide for so little noise; more centres or fewer terms may help.",
+        )
+    if stays.mean() > _MAX_STAYS:
+        return (
+            f"The series stays in its cell on {stays.mean():.0%} of its steps. For one so persistent and so short, the "
+            "test may reject too often.",
+        )
+    return ()
+
+
 def out_of_sample_test(data: SeriesData, cells: Cells, bins: int | str, rng: np.random.Generator) -> TestResult:
     """Test the fit by predicting each transition from the earlier ones alone."""
     normal = cells.family == "normal"
@@ -75,20 +115,20 @@ def out_of_sample_test(data: SeriesData, cells: Cells, bins: int | str, rng: np.
             for j, y in enumerate(data.response.T)
         ]
     )
-    typical = cells.state_means[cells.cell]
-    levels = thirds(typical[:, 0], "state")
+    groups = thirds(cells.state_means[cells.cell, 0], "state") | _common_groups(data, transforms)
     # Within a cell the law still drifts with the state. That is the estimator's bias and no fault of the chain.
-    offsets = (data.numeric - typical) / np.array([partition.scale for partition in cells.partitions])[data.stratum]
-    nuisance = np.hstack([offsets * level[:, None] for level in levels.values()])
+    position, stays = _position_in_cell(data, cells, rng), _stays_in_small_cell(data, cells)
+    transforms[stays] = np.nan
     null = "The next value depends on the past only through the state, by one law at all times"
     return pit_test(
         "Out-of-sample χ² test of fit",
         null + (", which is normal." if normal else "."),
         transforms,
-        levels | _common_groups(data, transforms),
+        groups,
         bins=bins,
-        nuisance=nuisance,
+        nuisance=np.hstack([position, position**2 - 1 / 12]),
         names=data.response_names,
+        notes=_cautions(transforms, position, stays),
     )
 
 

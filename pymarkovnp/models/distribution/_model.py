@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike
 from pymarkovnp._checks import check_choice, check_count, check_memory, random_generator
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array, Seed
+from pymarkovnp.data._columns import as_frame, get_column
 from pymarkovnp.data._series import SeriesData, read_series, series_from_array
+from pymarkovnp.data._times import read_times
 from pymarkovnp.models.distribution._cells import fit_cells
 from pymarkovnp.models.distribution._centers import integer_root
 from pymarkovnp.models.distribution._partition import Settings
+from pymarkovnp.models.distribution._paths import EARLY_END
 from pymarkovnp.models.distribution._queries import read_floats
 from pymarkovnp.models.distribution._results import TransitionDistributionResults
 
@@ -48,6 +51,8 @@ class TransitionDistribution:
 
     def __init__(self, x: ArrayLike | pd.DataFrame, lags: int = 1) -> None:
         self._hold(series_from_array(x, check_count("lags", lags)))
+        if pd.isna(np.asarray(x)[-lags - 1 :]).any():
+            self._data.tally.notes.append(EARLY_END)
 
     @classmethod
     def from_formula(
@@ -85,6 +90,8 @@ class TransitionDistribution:
         """
         model = cls.__new__(cls)
         model._hold(read_series(formula, data, subject=subject, time=time, duplicates=duplicates, missing=missing))
+        if _ends_with_gap(model._data, as_frame(data), time):
+            model._data.tally.notes.append(EARLY_END)
         return model
 
     def _hold(self, data: SeriesData) -> None:
@@ -183,6 +190,17 @@ class TransitionDistribution:
         if count not in (None, len(sites)):
             raise DataError(f"n_centers={count} disagrees with the {len(sites)} centres given. Leave n_centers out.")
         return sites
+
+
+def _ends_with_gap(data: SeriesData, frame: pd.DataFrame, time: str | None) -> bool:
+    """Whether the last time of a single series makes no complete transition."""
+    if data.subject[0] != data.subject[-1] or not any(reason.startswith("missing") for reason in data.tally.dropped):
+        return False
+    rows = np.arange(len(frame))
+    if time is not None:
+        when = read_times(get_column(frame, time, "time="), time)[0]
+        rows = np.argsort(np.where(np.isnan(when), -np.inf, when), kind="stable")
+    return any(frame[variable.column].iloc[rows[-variable.lag - 1 :]].isna().any() for variable in data.values)
 
 
 def _count_or_auto(name: str, value: Any) -> int | None:

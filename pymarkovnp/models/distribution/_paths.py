@@ -13,6 +13,8 @@ from pymarkovnp.models.distribution import _laws
 from pymarkovnp.models.distribution._cells import Cells
 from pymarkovnp.models.distribution._queries import locate, read_floats, warn_if_far
 
+EARLY_END = "The record has missing values near its end, so by default paths start from its last complete transition."
+
 
 @dataclass(frozen=True)
 class Start:
@@ -121,6 +123,8 @@ def forecast(
     """
     if start is None and data.subject[0] != data.subject[-1]:
         warn("The data hold several subjects, and the forecast continues the last. Give start to choose the state.")
+    elif start is None and EARLY_END in data.tally.notes:
+        warn(f"{EARLY_END} Give start to choose the state.")
     origin = read_start(data, cells, start)
     _, visited = run_paths(cells, data.response, origin, steps, count, rng)
     width = data.response.shape[1]
