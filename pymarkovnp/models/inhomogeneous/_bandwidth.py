@@ -7,6 +7,7 @@ observations j places apart to have correlation λ^j. Times are binned, which ma
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import fft
@@ -18,6 +19,7 @@ from pymarkovnp.smoothing._kernels import Kernel
 _MOST_BINS = 8192
 _MOST_PAIRS = 20_000  # at each lag
 _MAX_LEVERAGE = 0.5
+_CAUTION = 0.2  # extra share of the fit's optimism to charge, which curbs the criterion's runs to tiny bandwidths
 _TIE = 0.5  # long-run variances: within this of the best, the smoother candidate wins
 
 
@@ -104,7 +106,7 @@ class _Criterion:
         record = np.cumsum(np.append(True, ~self.sample.joined[:-1]))
         longest = min(np.log(0.005) / np.log(persistence) + 2, np.bincount(record).max())
         edges = np.unique(np.geomspace(1, longest, 40).round().astype(int))
-        for low, high in zip(edges[:-1], edges[1:], strict=True):
+        for low, high in pairwise(edges):
             lag, stride = (low + high - 1) // 2, size // _MOST_PAIRS + 1
             rows = np.arange(0, size - lag) if stride == 1 else _scatter(size - lag, _MOST_PAIRS)
             same = rows[record[rows] == record[rows + lag]]
@@ -123,7 +125,9 @@ class _Criterion:
         # Leaving out an isolated observation means extrapolating. Rather than let that noise in, its loss rises
         # with its leverage to twice the variance, which is what interpolation costs.
         isolated = 4 * np.maximum(curve.level - _MAX_LEVERAGE, 0) * self.total * self.mean_variance
-        return float(np.sum(squares / kept**2 + 2 * covariance / kept + isolated)), float(curve.level @ self.total)
+        optimism = 2 * (covariance + self.variance * self.total * curve.level)
+        loss = squares / kept**2 + 2 * covariance / kept + isolated + _CAUTION * optimism
+        return float(loss.sum()), float(curve.level @ self.total)
 
 
 def _scatter(size: int, count: int) -> Array:

@@ -94,15 +94,16 @@ def block_starts(visits: Sample, smoother: Smoother, options: Resampling) -> Arr
     count, size = options.blocks, len(visits.time)
     if isinstance(count, np.ndarray):
         return count
-    if count is None and options.percentile:
-        count = int(np.clip(min(visits.span / smoother.deviation, size / 14, visits.changes / 5).__ceil__(), 1, 200))
-    elif count is None:
-        enough = visits.changes / (40 * max(visits.seen.sum() - 1, 1))
-        count = int(np.clip(min(visits.span / smoother.deviation / 1.5, enough), 1, 200))
+    if count is None:
+        windows = visits.span / smoother.deviation
+        if options.percentile:
+            wanted = np.ceil(min(windows, size / 14, visits.changes / 5))
+        else:
+            wanted = min(windows / 1.5, visits.changes / (40 * max(visits.seen.sum() - 1, 1)))
+        count = int(np.clip(wanted, 1, 200))
     later = np.arange(1, min(count, size))
-    return np.unique(
-        np.sort(visits.time)[later * (size // (len(later) + 1)) + np.minimum(later, size % (len(later) + 1))]
-    )
+    length, longer = divmod(size, len(later) + 1)
+    return np.unique(np.sort(visits.time)[later * length + np.minimum(later, longer)])
 
 
 def block_chains(visits: Sample, block: Array, percentile: bool) -> Array:

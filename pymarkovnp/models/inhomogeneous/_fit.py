@@ -57,10 +57,14 @@ class Fit:
         """The bandwidth of the likelihood."""
         if self.given_pair_bandwidth is not None:
             return self.given_pair_bandwidth
-        strata = [pairs for pairs in self.pairs if len(pairs)]
-        if self.chain.n_moves == 0 or np.ptp(np.concatenate([pairs.covariates for pairs in strata])) == 0:
+        # The search expands the likelihood over short stretches of time. A stretch without a jump shows no
+        # information in the spells' own likelihood, so they are read on their fine grid.
+        spells = self.samples[0].end is not None
+        strata = [make_pairs(sample.visits, True) for sample in self.samples] if spells else self.pairs
+        strata = [pairs for pairs in strata if len(pairs)]
+        chain = seen_moves([sample.visits for sample in self.samples], self.continuous)
+        if chain.n_moves == 0 or np.ptp(np.concatenate([pairs.covariates for pairs in strata])) == 0:
             return np.inf
-        chain = fitted_chain(self.chain, self.samples[0])
         return float(select_smoothing(chain, strata, self.smoother.kernel, np.array([np.nan]), [1]).bandwidth[0])
 
     @property

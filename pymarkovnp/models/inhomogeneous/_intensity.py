@@ -18,7 +18,7 @@ from pymarkovnp.chain._intervals import score_interval
 from pymarkovnp.chain._local import LocalFit, LocalLikelihood, Uncertainty
 from pymarkovnp.chain._pairs import Pairs
 from pymarkovnp.models.inhomogeneous._estimator import LEAST_MASS
-from pymarkovnp.models.inhomogeneous._intervals import Bounds, Level, critical_values
+from pymarkovnp.models.inhomogeneous._intervals import Bounds, Level, critical_values, student
 from pymarkovnp.models.inhomogeneous._pairs import fitted_chain
 from pymarkovnp.models.inhomogeneous._sample import Sample
 from pymarkovnp.smoothing._kernels import Kernel
@@ -192,6 +192,8 @@ class Intensity:
         error = np.sqrt(np.minimum(np.sum(errors**2, axis=0) * scale, 1e6)).reshape(shape)
         shift = (jacobian @ law.shift.ravel()).reshape(shape)
         critical = critical_values(errors.reshape(-1, *shape), times, level, rng)
+        window = min(3 * self.bandwidth * np.sqrt(self.kernel.variance) / max(self.sample.span, 1e-300), 1)
+        critical = student(critical, window * self.sample.changes, self.sample.n_subjects)
         exposure = law.exposure[:, : self.chain.n_states]
         gap = np.maximum(times - start, self.sample.visits.typical_gap)
         size = exposure[self._interpolate(np.array([start]))[1][0]].mean(axis=0) / gap[:, None]

@@ -48,10 +48,16 @@ def critical_values(deviations: Array, times: Array, level: Level, rng: np.rando
     return np.repeat(found, 2 if shape[-1] == 2 else 1).reshape(shape)
 
 
-def _student(critical: Array, visits: Sample, starts: Array) -> Array:
-    """Allow for the noise in a variance that rests on one block's changes of state."""
-    freedom = max(visits.changes / (len(starts) + 1), visits.n_subjects - 1, 3)
-    return -special.stdtrit(freedom, special.ndtr(-critical))
+def student(critical: Array, changes: float, n_subjects: int) -> Array:
+    """Allow for the noise in a variance that rests on this many changes of state, or subjects."""
+    return -special.stdtrit(max(changes, n_subjects - 1, 3), special.ndtr(-critical))
+
+
+def _bootstrap_critical(
+    deviations: Array, times: Array, visits: Sample, blocks: int, level: Level, options: Resampling
+) -> Array:
+    critical = critical_values(deviations, times, level, options.rng)
+    return student(critical, 2 * visits.changes / blocks, visits.n_subjects)
 
 
 def _percentiles(draws: Array, alpha: float) -> Bounds:
@@ -128,7 +134,7 @@ def state_bounds(sample: Sample, times: Array, smoother: Smoother, level: Level,
         size = 1 / np.where(varied, inflation, strongest) / squares.sum(axis=1, keepdims=True)
         size = np.where(size == 0, np.minimum(1 / squares.sum(axis=1, keepdims=True), visits.n_subjects), size)
         mean = draws.mean(axis=0)
-        critical = _student(critical_values(draws - mean, times, level, options.rng), visits, starts)
+        critical = _bootstrap_critical(draws - mean, times, visits, len(starts) + 1, level, options)
         return *wilson_interval(centre, np.minimum(size, ceiling), critical), mean
 
     return _with_errors(interval, options)
@@ -165,7 +171,7 @@ def dual_bounds(
         size = np.where(variance > 1e-18, mean * (1 - mean) / np.maximum(variance, 1e-18), np.inf)
         least = size.min(axis=2, keepdims=True)
         size = np.where(np.isfinite(size), size, np.where(np.isfinite(least), least, 1))
-        critical = _student(critical_values(draws - mean, times, level, options.rng), visits, starts)
+        critical = _bootstrap_critical(draws - mean, times, visits, len(starts) + 1, level, options)
         lower, upper = wilson_interval(centre, np.maximum(size, 1e-9), critical)
         return np.where(np.isnan(centre), 0, lower), np.where(np.isnan(centre), 1, upper), mean
 

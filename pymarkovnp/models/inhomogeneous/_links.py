@@ -59,8 +59,10 @@ def fit_link(offset: Array, counts: Array, link: str, ridge: float) -> Array:
             break
         found = evaluate(active, trial)
         better = found[0] <= loss[active] * (1 + 1e-14)  # near the minimum, the gain is lost in rounding
-        rows = active[better]
+        step, rows = trial - beta[active], active[better]
+        overshot = np.sum(step * (found[1] + 0.3 * descent[active]), axis=1) < 0
         beta[rows] = trial[better]
         loss[rows], descent[rows], curvature[rows] = (part[better] for part in found)
-        damping[active] = np.clip(damping[active] * np.where(better, 0.3, 20), 1e-10, 1e30)
+        raised = np.clip(damping[active] * np.where(better, 2, 10), 0.1, 1e30)
+        damping[active] = np.where(better & ~overshot, np.maximum(damping[active] / 3, 1e-10), raised)
     return _curves(beta.reshape(-1, 2, free), np.array([[1.0, 0.0]]), link)[0][:, 0]

@@ -131,7 +131,10 @@ class Sample:
         tick = np.arange(len(spell)) - np.repeat(np.cumsum(count) - count - first, count)
         subject, state = np.unique(self.subject[spell], return_inverse=True)[1], self.state[spell]
         joined = np.append((np.diff(tick) == 1) & (np.diff(subject) == 0), False)
-        time, following = self.limits[0] + (tick + 0.5) * step, np.where(joined, np.roll(state, -1), -1)
+        time, following = (
+            self.limits[0] + (tick + 0.5) * step,
+            np.where(joined, np.roll(state, -1), self.following[spell]),
+        )
         return Sample(self.n_states, subject, time, None, state, following, np.full(len(tick), step), joined)
 
 
