@@ -31,7 +31,8 @@ def _draw_quantiles(state: transition.State, stratum: int, ax: Axes, colour: str
     x, y = state.sample(stratum)
     dots = slice(None, None, len(y) // MAX_DOTS + 1)
     ax.plot(x[dots, 0], y[dots], ".", color="0.45", markersize=2.5, alpha=0.5, zorder=1)
-    first = np.linspace(*np.quantile(x[:, 0], [0.002, 0.998]), 200)
+    low, high = np.quantile(x[:, 0], [0.002, 0.998])
+    first = np.linspace(low, high, 200)
     centred = x - x.mean(axis=0)
     along = x.mean(axis=0) + np.outer(first - x[:, 0].mean(), centred[:, 0] @ centred / np.square(centred[:, 0]).sum())
     curves = [
@@ -64,7 +65,7 @@ def plot_transition(state: transition.State, ax: Axes | None, which: str, at: At
     frame = transition.table(state, points, y, alpha, np.random.default_rng(0))
     title = f"Transition density, with {100 * (1 - alpha):g}% simultaneous bands"
     for stratum, panel, name in zip(strata, axes, names, strict=True):
-        for k in np.flatnonzero((points.stratum == stratum) & ~np.isnan(low)):
+        for k in np.flatnonzero((points.stratum == stratum) & ~np.isnan(low)).tolist():
             label = [
                 f"{term} = {cell(value)}" for term, value in zip(design.numeric_names, points.numeric[k], strict=True)
             ]

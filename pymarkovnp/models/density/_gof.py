@@ -1,4 +1,4 @@
-"""Smooth tests of fit: do Legendre polynomials of the probability integral transforms average zero?
+"""Smooth tests of fit: do orthonormal functions of the probability integral transforms average zero?
 
 When the null has fitted parameters, the directions in which they can move the averages are projected out.
 What is left has a χ² limit whatever root-n estimator was used.
@@ -37,6 +37,11 @@ def _polynomials(u: Array, count: int) -> Array:
     return legendre(u, count + 1)[:, 1:]
 
 
+def _cosines(u: Array, count: int) -> Array:
+    """Under dependence these serve better than polynomials, which hang on rare excursions to the tails."""
+    return np.sqrt(2) * np.cos(np.pi * u[:, None] * np.arange(1, count + 1))
+
+
 def _fit_family(family: Any, x: Array) -> tuple[list[str], Array]:
     """Maximum likelihood for standardised data, so that the optimiser's path does not depend on units."""
     centre, unit = x.mean(), x.std()
@@ -57,12 +62,12 @@ def _transform(cdf: Any, x: Array) -> Array:
 
 
 def _directions(family: Any, params: Array, count: int) -> Array:
-    """How each parameter moves the expected polynomials."""
+    """How each parameter moves the expected cosines."""
     quantiles = family.ppf((np.arange(2000) + 0.5) / 2000, *params)
     steps = 1e-4 * np.diag([*np.maximum(np.abs(params[:-2]), 0.01), params[-1], params[-1]])
     moved = [
-        _polynomials(family.cdf(quantiles, *(params + step)), count).mean(axis=0)
-        - _polynomials(family.cdf(quantiles, *(params - step)), count).mean(axis=0)
+        _cosines(family.cdf(quantiles, *(params + step)), count).mean(axis=0)
+        - _cosines(family.cdf(quantiles, *(params - step)), count).mean(axis=0)
         for step in steps
     ]
     return np.nan_to_num(moved)
@@ -83,15 +88,19 @@ def stationary_test(x: Array, null: Any, fitted: bool) -> Outcome:
     names, params = _fit_family(null, x) if fitted else ([], np.empty(0))
     count = df + len(params)
     u = _transform(lambda values: null.cdf(values, *params), x)
-    mean, errors = blocks.mean_and_errors(np.add.reduceat(_polynomials(u, count), blocks.edges[:-1]))
+    waves = _cosines(u, count)
+    mean, errors = blocks.mean_and_errors(np.add.reduceat(waves, blocks.edges[:-1]))
     contrasts = np.linalg.svd(_directions(null, params, count))[2][len(params) :].T if fitted else np.eye(df)
-    # The slight ridge gives a null that misses all the data a vast statistic, not a singular matrix.
-    covariance = contrasts.T @ errors.T @ errors @ contrasts / blocks.df + 1e-9 / len(x) * np.eye(df)
+    # Under the null each term has variance 1, so only the dependence is taken from the data. The slight ridges give
+    # a null that misses all the data a vast statistic, not a singular matrix.
+    values, vectors = np.linalg.eigh(contrasts.T @ np.cov(waves.T) @ contrasts + 1e-9 * np.eye(df))
+    whitened = errors @ contrasts @ (vectors / np.sqrt(values)) @ vectors.T
+    covariance = whitened.T @ whitened / blocks.df + 1e-9 / len(x) * np.eye(df)
     square = float(mean @ contrasts @ np.linalg.solve(covariance, mean @ contrasts))
     spare = blocks.df - df + 1
     pvalue = special.fdtrc(df, spare, square * spare / (df * blocks.df))
     spreads = np.sqrt(np.square(errors).mean(axis=0))
-    table = pd.DataFrame({"degree": np.arange(1, count + 1), "mean": mean, "std err": spreads})
+    table = pd.DataFrame({"cosine": np.arange(1, count + 1), "mean": mean, "std err": spreads})
     return Outcome(
         float(special.chdtri(df, max(pvalue, 1e-300))),
         df,

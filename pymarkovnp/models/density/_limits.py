@@ -19,7 +19,8 @@ ROUGHNESS = 0.5 / np.sqrt(np.pi)  # the integral of the squared Gaussian kernel
 BIAS_SHARE = 0.02  # the window's integrated squared bias, as a share of its integrated variance
 CELLS = 4096
 MAX_POINTS = 200  # a band's critical value is computed on at most this many points
-MIN_LOCAL = 30
+MIN_LOCAL = 10
+SHARP_BEND = 0.4
 
 
 def _blur(values: Array, width: float) -> Array:
@@ -40,7 +41,7 @@ def _window(masses: Array, size: float, widest: float) -> float:
 def _count_limits(average: Array, unit: Array, tail: float) -> tuple[Array, Array]:
     """Jeffreys' limits for a mean that varies as `unit` times a Poisson count."""
     count = np.maximum(average, 0) / unit
-    lower = np.where(count > 0.5, special.gammaincinv(count + 0.5, tail), 0)
+    lower = np.where(count > 1.5, special.gammaincinv(count + 0.5, tail), 0)
     return unit * lower, unit * special.gammainccinv(count + 0.5, tail)
 
 
@@ -95,12 +96,24 @@ def _local_weights(x: Array, pilot: KernelFit, given: Array) -> Array:
     """Gaussian weights, of sum 1, for the observations near `given`: near enough that the fit's errors cancel."""
     n, terms = x.shape
     coordinates = pilot.table.coordinates
-    reference = n ** (-1 / (4 + terms))
-    widths = np.minimum(0.7 * pilot.bandwidths.min(axis=0) * np.diag(coordinates.matrix), reference)
+    reference = 0.7 * n ** (-1 / (4 + terms))
+    widths = np.minimum(0.35 * pilot.bandwidths.min(axis=0) * np.diag(coordinates.matrix), reference)
     squares = np.square((coordinates(x) - coordinates(given)) / widths).sum(axis=1)
     k = min(MIN_LOCAL, n) - 1
     weights = np.exp(-0.5 * np.minimum(squares / max(np.partition(squares, k)[k] / 4, 1), 200))
     return weights / weights.sum()
+
+
+def is_abrupt(pilot: KernelFit, given: Array) -> bool:
+    """Whether the location bends, within two bandwidths of `given`, by much of the scale. It then probably jumps."""
+    coordinates = pilot.table.coordinates
+    steps = pilot.bandwidths[0] * np.diag(coordinates.matrix)
+    for step, direction in zip(steps, np.linalg.inv(coordinates.matrix), strict=True):
+        if step < 0.3:
+            location, scale = pilot.table.placement(given + np.outer(step * np.arange(-6, 7), direction))
+            if np.abs(np.diff(location[3:-3], 2)).max() > SHARP_BEND * scale.min():
+                return True
+    return False
 
 
 def transition_limits(
@@ -118,7 +131,7 @@ def transition_limits(
     shares = np.bincount(cell, weights * (cell + 1 - position), len(table.grid))
     shares += np.bincount(cell + 1, weights * (position - cell), len(table.grid))
     masses = table.rows(given[None])[0] * table.step
-    width = max(_window(masses, size, 0.7 * size**-0.2 / table.step), pilot.least_response_bandwidth / table.step)
+    width = max(_window(masses, size, 0.35 * size**-0.2 / table.step), pilot.least_response_bandwidth / table.step)
 
     z, slope = table.standardize(y, np.tile(given, (len(y), 1)))
     position = np.clip((z - table.grid[0]) / table.step, 0, len(table.grid) - 1)

@@ -81,7 +81,9 @@ def read_options(
     check_choice("basis", basis, BASES)
     check_choice("penalty_scale", penalty_scale, ("unit", "data"))
     automatic = is_word(penalty, "auto")
-    if not automatic and (isinstance(penalty, bool) or not isinstance(penalty, Real) or not 0 <= penalty < np.inf):
+    if not automatic and (
+        isinstance(penalty, bool) or not isinstance(penalty, Real) or not 0 <= float(penalty) < np.inf
+    ):
         raise DataError(f"penalty={penalty!r} cannot be used. Give 'auto' or the K of K·D/n, such as 5.")
     if check_count("degree", degree, 0) > MAX_DEGREE:
         raise DataError(f"degree={degree} is over the limit of {MAX_DEGREE}. Use a lower one.")

@@ -77,7 +77,7 @@ class Penalty:
 
 def inside(u: Array) -> Array:
     """Which rows lie in the unit cube."""
-    return ((u >= 0) & (u <= 1)).all(axis=1)
+    return np.asarray(((u >= 0) & (u <= 1)).all(axis=1))
 
 
 def _block_sums(basis: Basis, dimension: int, u: Array, blocks: Blocks) -> Array:
@@ -168,3 +168,17 @@ def rounding_step(x: Array) -> float:
         return 0.0
     gaps, weights = np.diff(values), np.minimum(counts[1:], counts[:-1])
     return float(np.median(np.repeat(gaps, weights)))
+
+
+def unround(u: Array) -> Array:
+    """Spread each rounded column evenly over its rounding intervals, the same way every time.
+
+    Otherwise a bin that happens to hold one more possible value than its neighbour looks like a peak.
+    """
+    spread_out, rng = u.copy(), np.random.default_rng(0)
+    for column in spread_out.T:
+        if 2 * len(np.unique(column)) < np.count_nonzero(np.diff(column)):
+            moved = column + rounding_step(column) * (rng.random(len(column)) - 0.5)
+            reflected = np.clip(1 - np.abs(1 - np.abs(moved)), 0, 1)
+            column[:] = np.where((column >= 0) & (column <= 1), reflected, column)
+    return spread_out

@@ -16,6 +16,7 @@ from pymarkovnp.models.density._projection import (
     project,
     rounding_step,
     selection_table,
+    unround,
     water_level,
 )
 from pymarkovnp.models.density._table import ConditionalTable, Coordinates, trapezoid_weights
@@ -109,6 +110,7 @@ def fit_quotient(x: Array, y: Array, options: ProjectionOptions, truncation: flo
     u -= low
     u /= length
     limit = options.limit(paper=int(n ** (1 / (2 * axes)) + 1e-9)) or _automatic_limit(u)
+    u = unround(u) if options.averages else u
     blocks = Blocks.of(n, memory(y), most=12)
     collection = options.collection(limit)
     candidates = [

@@ -8,7 +8,7 @@ import numpy as np
 from pymarkovnp._types import Array
 from pymarkovnp.models.density._longrun import Blocks, memory
 from pymarkovnp.models.density._options import ProjectionOptions
-from pymarkovnp.models.density._projection import Projection, best, inside, project, rounding_step, water_level
+from pymarkovnp.models.density._projection import Projection, best, inside, project, rounding_step, unround, water_level
 from pymarkovnp.smoothing._bases import Basis, Histogram, Legendre, Piecewise, Trigonometric, gauss_nodes
 from pymarkovnp.smoothing._wavelets import Wavelet
 
@@ -122,6 +122,7 @@ def fit_stationary(x: Array, options: ProjectionOptions, nonnegative: bool) -> S
     u = ((x - low) / (high - low))[:, None]
     within = inside(u)
     limit = options.limit(paper=isqrt(len(x))) or _automatic_limit(u[within, 0])
+    u = unround(u) if options.averages else u
     steps = memory(x)
     blocks = Blocks.of(len(x), steps)
     estimates = [

@@ -20,7 +20,7 @@ from pymarkovnp.models.density._options import ProjectionOptions
 from pymarkovnp.models.density._stationary import StationaryFit, fit_stationary
 
 GRID_SIZE = 25
-FEW_INDEPENDENT = 25
+FEW_INDEPENDENT = 30
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def short_notes(state: State) -> list[str]:
     """A note for each series that is too short beside its memory for a variance to be trusted."""
     return [
         f"{_common.where(state.data, stratum)}The {len(x):,} values are worth only about {len(x) / fit.memory:.0f} "
-        "independent ones, so intervals and bands may be too narrow."
+        "independent ones, so intervals may be too narrow and p-values too small."
         for stratum, x, fit in state.fitted
         if len(x) < FEW_INDEPENDENT * fit.memory
     ]
@@ -164,7 +164,7 @@ def gof_test(state: State, null: Any) -> TestResult:
         words = "is the one given"
     data = state.data
     outcomes = [stationary_test(x, null, fitted) for x in state.samples]
-    notes = []
+    notes = short_notes(state)
     if np.count_nonzero(np.diff(data.stratum)[data.follows[1:]]) > len(data.stratum) / 20:
         notes.append("The strata alternate along the series, but the test takes them to be independent.")
     hypothesis = f"The stationary law of {data.response_names[0]} {words}."

@@ -1,9 +1,8 @@
 """The results of a stationary density fit."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from statsmodels.iolib.summary import Summary
 
-Given = Mapping[str, Any] | pd.DataFrame | None
+Given: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
 
 
 class StationaryDensityResults:
@@ -71,7 +70,7 @@ class StationaryDensityResults:
         tables = {k: selection_table(fit.estimates, fit.weights) for k, fit in enumerate(self._state.fits) if fit}
         return _common.stack_strata(self._state.data, tables)
 
-    def pdf(self, x: ArrayLike, given: Given = None) -> Any:
+    def pdf(self, x: ArrayLike, given: Given: TypeAlias = None) -> Any:
         """The density.
 
         Parameters
@@ -88,7 +87,7 @@ class StationaryDensityResults:
         """
         return queries.evaluate(self._state, "pdf", _common.read_floats("x", x), given)
 
-    def cdf(self, x: ArrayLike, given: Given = None) -> Any:
+    def cdf(self, x: ArrayLike, given: Given: TypeAlias = None) -> Any:
         """The distribution function.
 
         Parameters
@@ -103,7 +102,7 @@ class StationaryDensityResults:
         """
         return queries.evaluate(self._state, "cdf", _common.read_floats("x", x), given)
 
-    def quantile(self, q: ArrayLike, given: Given = None) -> Any:
+    def quantile(self, q: ArrayLike, given: Given: TypeAlias = None) -> Any:
         """Quantiles of the stationary law.
 
         Parameters
@@ -189,12 +188,12 @@ class StationaryDensityResults:
         Returns
         -------
         TestResult
-            Its ``table`` has the mean of each Legendre polynomial of the transformed data; under the null, zero.
+            Its ``table`` has the mean of each cosine of the transformed data, which is zero under the null.
             Fitted parameters come without standard errors.
         """
         test = queries.gof_test(self._state, null)
-        if np.isnan(test.pvalue):
-            warn(test.notes[0])
+        for note in test.notes:
+            warn(note)
         return test
 
     def summary(self) -> "Summary":

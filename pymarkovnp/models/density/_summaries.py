@@ -94,10 +94,11 @@ def transition_summary(state: transition.State) -> Summary:
             facts.append(("Stratum", f"{name}, with {len(state.rows[stratum]):,} transitions"))
         facts += _smoothing(state, fit)
     points = transition.read_points(state, None)
-    estimates = transition.table(state, points, transition.quantiles_at(state, points, LEVELS[::2]), 0.05, None)
+    notes = [*data.tally.notes, *state.notes, WINDOW_NOTE]
+    y = transition.quantiles_at(state, points, LEVELS[::2])
+    estimates = transition.table(state, points, y, 0.05, None, notes.append)
     estimates.insert(0, "quantile", [f"{level:.0%}" for level in LEVELS[::2]] * len(points))
     title = "Quantiles y of the next value, and the density there with 95% intervals"
-    notes = [*data.tally.notes, *state.notes, WINDOW_NOTE]
     if any(
         isinstance(fit.estimator, KernelFit) and np.isinf(fit.estimator.bandwidths).any() for _, fit in state.fitted
     ):

@@ -1,5 +1,6 @@
 """Answer questions about a transition density at the user's points."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._checks import check_memory
-from pymarkovnp._errors import DataError
+from pymarkovnp._errors import DataError, warn
 from pymarkovnp._progress import progress
 from pymarkovnp._types import Array, At
 from pymarkovnp.data._design import Points
@@ -17,7 +18,7 @@ from pymarkovnp.inference._result import TestResult
 from pymarkovnp.models.density import _common
 from pymarkovnp.models.density._gof import transition_test
 from pymarkovnp.models.density._kernel import KernelFit, fit_kernel
-from pymarkovnp.models.density._limits import transition_limits
+from pymarkovnp.models.density._limits import is_abrupt, transition_limits
 from pymarkovnp.models.density._quotient import QuotientFit
 from pymarkovnp.models.density._transition import TransitionFit, TransitionOptions
 
@@ -103,8 +104,18 @@ def quantiles_at(state: State, points: Points, levels: Any) -> Array:
     return values_at(state, "quantile", flat, x, strata).reshape(shape)
 
 
-def table(state: State, points: Points, y: Array, alpha: float | None, rng: np.random.Generator | None) -> pd.DataFrame:
-    """The density at row k of `y` from point k; with `alpha`, limits; with a generator too, simultaneous ones."""
+def table(
+    state: State,
+    points: Points,
+    y: Array,
+    alpha: float | None,
+    rng: np.random.Generator | None,
+    remark: Callable[[str], None] = warn,
+) -> pd.DataFrame:
+    """The density at row k of `y` from point k; with `alpha`, limits; with a generator too, simultaneous ones.
+
+    Doubts about the limits go to `remark`.
+    """
     flat, x, strata, _ = _common.broadcast("y", y, points.numeric[:, None], points.stratum[:, None])
     estimate = values_at(state, "pdf", flat, x, strata)
     frame = pd.DataFrame({"y": flat, "estimate": estimate})
@@ -122,6 +133,12 @@ def table(state: State, points: Points, y: Array, alpha: float | None, rng: np.r
             pilot = fit_kernel(terms, response, np.full(terms.shape[1], np.nan), np.nan)
         for k in progress(wanted, "Confidence limits"):
             limits[:, k] = transition_limits(terms, pilot, points.numeric[k], np.clip(y[k], -1e150, 1e150), alpha, rng)
+        if abrupt := [k for k in wanted if is_abrupt(pilot, points.numeric[k])]:
+            place = zip(state.data.design.numeric_names, points.numeric[abrupt[0]], strict=True)
+            remark(
+                f"The mean changes abruptly near {', '.join(f'{name} = {value:.4g}' for name, value in place)}. "
+                "If it jumps there, the limits for that state are biased."
+            )
     return _common.with_limits(frame, *limits.reshape(2, -1))
 
 
@@ -165,7 +182,7 @@ def _lags(data: SeriesData) -> Array:
     return np.array(lags, np.intp)
 
 
-def _history(data: SeriesData, lags: Array, start: At) -> tuple[Array, int]:
+def _history(data: SeriesData, lags: Array, start: Any) -> tuple[Array, int]:
     """The values back to the longest lag, oldest first, and the stratum."""
     depth = int(lags.max())
     history = np.full(depth, np.nan)

@@ -266,8 +266,8 @@ class TransitionDensityResults:
             Its ``table`` splits the statistic into z-scores, which show how the null fails.
         """
         test = queries.gof_test(self._state, null, random_generator(seed))
-        if np.isnan(test.pvalue):
-            warn(test.notes[0])
+        for note in test.notes:
+            warn(note)
         return test
 
     def summary(self) -> "Summary":
