@@ -78,10 +78,10 @@ figure.savefig(output / "density-transition.png")
 # A dict is in the data's own units, and the answer is on the scale of the formula's left side.
 
 # %%
-formula = "np.log10(lynx) ~ lag(np.log10(lynx)) + lag(np.log10(lynx), 2)"
+formula = "np.log10(trappings) ~ lag(np.log10(trappings)) + lag(np.log10(trappings), 2)"
 res = mnp.TransitionDensity.from_formula(formula, mnp.datasets.lynx()).fit()
 for before in (400, 2500):
-    quantiles = 10 ** res.quantile([0.1, 0.5, 0.9], {"lag(lynx)": 1000, "lag(lynx, 2)": before})
+    quantiles = 10 ** res.quantile([0.1, 0.5, 0.9], {"lag(trappings)": 1000, "lag(trappings, 2)": before})
     print(f"After {before} and then 1000, the 10%, 50% and 90% points are {quantiles.round()}")
 
 figure, ax = plt.subplots(figsize=(9, 3.5), layout="constrained")

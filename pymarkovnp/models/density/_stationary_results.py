@@ -70,7 +70,7 @@ class StationaryDensityResults:
         tables = {k: selection_table(fit.estimates, fit.weights) for k, fit in enumerate(self._state.fits) if fit}
         return _common.stack_strata(self._state.data, tables)
 
-    def pdf(self, x: ArrayLike, given: Given: TypeAlias = None) -> Any:
+    def pdf(self, x: ArrayLike, given: Given = None) -> Any:
         """The density.
 
         Parameters
@@ -87,7 +87,7 @@ class StationaryDensityResults:
         """
         return queries.evaluate(self._state, "pdf", _common.read_floats("x", x), given)
 
-    def cdf(self, x: ArrayLike, given: Given: TypeAlias = None) -> Any:
+    def cdf(self, x: ArrayLike, given: Given = None) -> Any:
         """The distribution function.
 
         Parameters
@@ -102,7 +102,7 @@ class StationaryDensityResults:
         """
         return queries.evaluate(self._state, "cdf", _common.read_floats("x", x), given)
 
-    def quantile(self, q: ArrayLike, given: Given: TypeAlias = None) -> Any:
+    def quantile(self, q: ArrayLike, given: Given = None) -> Any:
         """Quantiles of the stationary law.
 
         Parameters

@@ -41,8 +41,9 @@ class TransitionDensity:
     Examples
     --------
     >>> import pymarkovnp as mnp
-    >>> res = mnp.TransitionDensity.from_formula("np.log(lynx) ~ lag(np.log(lynx))", mnp.datasets.lynx()).fit()
-    >>> res.quantile([0.1, 0.5, 0.9], given={"lag(lynx)": 1000}).shape
+    >>> formula = "np.log(trappings) ~ lag(np.log(trappings))"
+    >>> res = mnp.TransitionDensity.from_formula(formula, mnp.datasets.lynx()).fit()
+    >>> res.quantile([0.1, 0.5, 0.9], given={"lag(trappings)": 1000}).shape
     (3,)
     """
 
