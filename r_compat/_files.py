@@ -7,7 +7,7 @@ from typing import Any
 from pymarkovnp import DataError
 from r_compat._decode import decode
 from r_compat._errors import RError
-from r_compat._session import evaluate, missing_package, versions
+from r_compat._session import evaluate, require
 
 _DATASET = """function(package, name) {
   items <- utils::data(package = package)$results[, "Item"]
@@ -35,8 +35,7 @@ def dataset(package: str, name: str) -> Any:
     """
     if not isinstance(package, str) or not isinstance(name, str):
         raise DataError(f"package={package!r} and name={name!r} must be text, such as 'msm' and 'cav'.")
-    if versions(package)[package] is None:
-        raise RError(missing_package(package))
+    require(package)
     found = decode(evaluate(_DATASET, {"package": package, "name": name}), labelled=True)
     if "known" in found:
         raise DataError(

@@ -12,6 +12,6 @@ from pymarkovnp._types import Array
 class Node:
     """An R vector or list. `None` stands for NULL."""
 
-    values: Any  # a flat array of bool, int32, float, complex, uint8 or str objects; or a list of nodes
+    values: Any  # a flat array; a list of nodes; or, towards R, a function from one array of floats to another
     missing: Array = field(default_factory=lambda: np.empty(0, dtype=int))  # positions of NA, from 0
     attributes: dict[str, Any] = field(default_factory=dict)

@@ -81,9 +81,12 @@ def problem() -> str | None:
     return started if isinstance(started, str) else None
 
 
-def missing_package(name: str) -> str:
-    """The message for an R package that is not installed."""
-    return f'The R package {name} is not installed. In R, run: install.packages("{name}")'
+def missing_packages(*names: str) -> str:
+    """The message for R packages that are not installed."""
+    quoted = ", ".join(f'"{name}"' for name in names)
+    if len(names) == 1:
+        return f"The R package {names[0]} is not installed. In R, run: install.packages({quoted})"
+    return f"The R packages {', '.join(names)} are not installed. In R, run: install.packages(c({quoted}))"
 
 
 def available(*packages: str) -> bool:
@@ -112,6 +115,14 @@ def versions(*packages: str) -> dict[str, str | None]:
     return {"R": found[0], "rpy2": importlib.metadata.version("rpy2"), **dict(zip(packages, found[1:], strict=True))}
 
 
+def require(*packages: str) -> dict[str, str]:
+    """The same versions, or one error that names every missing package."""
+    found = versions(*packages)
+    if missing := [name for name, version in found.items() if version is None]:
+        raise RError(missing_packages(*missing))
+    return {name: str(version) for name, version in found.items()}
+
+
 def call(source: str, /, **arguments: Any) -> Any:
     """Evaluate `source`, the text of an R function, on arguments passed by name and as data.
 
@@ -123,7 +134,7 @@ def call(source: str, /, **arguments: Any) -> Any:
 
 
 def evaluate(source: str, arguments: dict[str, Any], convert: bool = True) -> Any:
-    """The function's value as a `Node` or, without `convert`, as an rpy2 list."""
+    """The function's value as a `Node` or, without `convert`, as an rpy2 object."""
     if reason := problem():
         raise RError(reason)
     from rpy2.rinterface_lib import openrlib
@@ -132,7 +143,7 @@ def evaluate(source: str, arguments: dict[str, Any], convert: bool = True) -> An
     with openrlib.rlock:  # R has one thread; every R object made here is also released under the lock
         value, error, said = _exchange(source, node, convert)
     if error:
-        raise RError(missing_package(error[1]) if error[0] == "package" else " ".join([f"R says: {error[1]}", *said]))
+        raise RError(missing_packages(error[1]) if error[0] == "package" else " ".join([f"R says: {error[1]}", *said]))
     for message in said:
         warnings.warn(f"R warns: {message}", MarkovWarning, stacklevel=3)
     return value
@@ -148,7 +159,7 @@ def _exchange(source: str, arguments: Node | None, convert: bool) -> tuple[Any, 
         from rpy2 import robjects
 
         with robjects.default_converter.context():
-            value = robjects.ListVector(value)
+            value = robjects.default_converter.rpy2py(value)
     return value, list(error), list(said)
 
 
@@ -158,7 +169,9 @@ def _send(node: Node | None) -> Any:
     if node is None:
         return rinterface.NULL
     values = node.values
-    if isinstance(values, list):
+    if callable(values):
+        vector = rinterface.rternalize(lambda x: rinterface.FloatSexpVector(values(np.array(list(x))).tolist()))
+    elif isinstance(values, list):
         vector = rinterface.ListSexpVector([_send(item) for item in values])
     elif values.dtype.kind in "if" and len(values):
         numeric = rinterface.IntSexpVector if values.dtype.kind == "i" else rinterface.FloatSexpVector

@@ -3,6 +3,7 @@
 
 build <- function(node) {
   if (is.null(node)) return(NULL)
+  if (is.function(node[[1]])) return(node[[1]])
   value <- if (is.list(node[[1]])) lapply(node[[1]], build) else node[[1]]
   if (length(node[[2]])) value[node[[2]]] <- NA
   attributes(value) <- structure(lapply(node[[4]], build), names = node[[3]])

@@ -1,0 +1,190 @@
+"""Check a `PanelMarkov` fit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymarkovnp import DataError
+from pymarkovnp._progress import progress
+from pymarkovnp._types import Array, At
+from pymarkovnp.data._design import Points
+from r_compat._check_root import check_root
+from r_compat._errors import RError
+from r_compat._likelihood import SEARCHED, Problem, compare_maximum
+from r_compat._report import OWN, UNCHECKED, Ledger, describe, moves, places
+from r_compat._session import call, script
+
+_MOST_STATES = 30  # for the derived quantities, whose intervals the public methods compute too
+_ONE_STEP = """function(pairs, size) {
+  states <- as.character(seq_len(size))
+  visits <- cbind(states[pairs$origin], states[pairs$destination])
+  counts <- markovchain::createSequenceMatrix(visits, toRowProbs = TRUE, possibleStates = states)[states, states]
+  counts / rowSums(counts)
+}"""
+
+
+@dataclass(frozen=True)
+class _Panel:
+    """All that is read from the private attributes of the results."""
+
+    points: Points
+    problems: list[Problem | None]  # by stratum
+    regularization: str
+    mean_weight: float
+
+    @classmethod
+    def read(cls, results: Any, at: At) -> "_Panel":
+        surface, (transitions, fit) = results._surface, results._rows
+        design = surface.setting.design
+        if at is None:  # the quartiles of the first numeric column, in each stratum
+            at = design.default_at(1)
+            for variable, quantiles in list(design.quantiles.items())[:1]:
+                quartiles = quantiles.iloc[[len(quantiles) * k // 4 for k in (1, 2, 3)]].drop_duplicates()
+                at = at.drop(columns=variable.name).merge(quartiles.to_frame(variable.name), how="cross")[at.columns]
+        problems = [smoother and Problem.read(smoother) for smoother in fit.smoothers]
+        return cls(surface.points(at), problems, surface.options.regularization, transitions.mean_weight)
+
+
+def check_panel(ledger: Ledger, results: Any, at: At) -> None:
+    """Refit at each point, and compare what follows from the estimate there."""
+    panel = _Panel.read(results, at)
+    ledger.require("expm", "msm", "markovchain", *["ctmcd"] * (results.method == "root"))
+    likelihoods: dict[str, dict[int, float]] = {}
+    labels = describe(panel.points.frame)
+    for k in progress(range(len(labels)), "Checking against R"):
+        stratum, here, point = int(panel.points.stratum[k]), panel.points.frame.iloc[[k]], panel.points.numeric[k]
+        problem = panel.problems[stratum] if stratum >= 0 else None
+        if problem is None:
+            ledger.skip(f"the estimate at {labels[k]}", "No transition starts in that stratum.")
+            continue
+        ours = (results.generator if problem.continuous else results.transition_matrix)(here).to_numpy()
+        gap = problem.pairs["gap"].median()
+        horizon = float(gap if problem.continuous else max(round(gap), 2))
+        if results.method == "root":
+            check_root(ledger, results, problem, here, point, labels[k], panel.regularization)
+        elif np.isnan(ours).all():
+            ledger.skip(f"the estimate at {labels[k]}", "The fit has no estimate there.")
+        else:
+            for source, llf in _check_likelihood(ledger, results, problem, here, point, ours, horizon).items():
+                likelihoods.setdefault(source, {})[stratum] = llf
+        if not np.isnan(ours).any():
+            _check_derived(ledger, results, here, ours, horizon, panel.regularization)
+    strata = sum(problem is not None for problem in panel.problems)
+    totals = {source: sum(parts.values()) for source, parts in likelihoods.items() if len(parts) == strata}
+    for source, total in totals.items():
+        ledger.compare(
+            "−2 log L", "", -2 * results.llf, -2 * total * panel.mean_weight, 1e-3 * panel.mean_weight, source
+        )
+        ledger.note("R evaluates the likelihood at our estimates.")
+    if not totals:
+        ledger.skip("llf", "It is checked for likelihood fits without a kernel, at points in every stratum.")
+    if results.bandwidth:
+        ledger.skip("the choice of bandwidth and degree", "R is given them.")
+    ledger.skip("intervals, bands and tests", "No R package has these forms. They are validated by simulation.")
+
+
+def _check_likelihood(
+    ledger: Ledger, results: Any, problem: Problem, at: pd.DataFrame, point: Array, ours: Array, horizon: float
+) -> dict[str, float]:
+    """Compare the estimate at one point. Return the stratum's log-likelihood by each source that gives it."""
+    where, pairs = places(describe(at), moves(results.states)), problem.pairs
+    plain = not problem.smooth and (pairs["weight"] == 1).all()
+    sloped = problem.degree == 1 and len(point) > 0
+    found = {}
+    if plain and problem.continuous and not np.isnan(ours).any():
+        try:
+            found["msm::msm"] = _check_msm(ledger, results, problem, at, point, ours, horizon)
+        except RError as error:
+            ledger.skip("the fit by msm", str(error))
+    if plain and not problem.continuous and not sloped and (pairs["gap"] == 1).all():
+        counted = call(_ONE_STEP, pairs=pairs, size=len(ours))
+        left = problem.allowed.any(axis=1)
+        cells = [label for label, kept in zip(where, left.repeat(len(ours)), strict=True) if kept]
+        ledger.compare("one-step matrix", cells, ours[left], counted[left], 1e-10, "markovchain")
+    llf = compare_maximum(ledger, "generator" if problem.continuous else "one-step matrix", where, problem, point, ours)
+    return found if problem.smooth else found | {OWN: llf}
+
+
+def _check_msm(
+    ledger: Ledger, results: Any, problem: Problem, at: pd.DataFrame, point: Array, ours: Array, horizon: float
+) -> float:
+    """Compare with msm's maximum, unless there are covariates. Return its log-likelihood at our estimates."""
+    terms = len(point) * problem.degree
+    found = call(
+        script("msm"),
+        pairs=problem.pairs,
+        offsets=(problem.x - point)[:, :terms],
+        ours=ours,
+        slopes=_log_slopes(results, at, ours)[:terms] if terms else [],
+        exact=problem.exact,
+        horizon=horizon,
+    )
+    if terms:
+        ledger.note("msm is slow with covariates, so it only evaluates its likelihood; our own script maximises.")
+        return -found["deviance"] / 2
+    where, scale = places(describe(at), moves(results.states)), problem.scale(found["generator"])
+    short = found["least"] > found["deviance"] - 2e-7 and np.abs(ours.sum(axis=1, keepdims=True) / scale).max() < 1e-9
+    excuse = None
+    if short and (np.abs(ours - found["generator"]) > SEARCHED * scale).any():
+        excuse = UNCHECKED, "msm's optimiser stopped elsewhere, at a likelihood no higher than at our estimate."
+    ledger.compare("generator", where, ours, found["generator"], SEARCHED * scale, "msm::msm", excuse)
+    later = results.transition_matrix(at, horizon)
+    ledger.compare(f"P({horizon:.4g})", where, later, found["matrix"], 2 * SEARCHED, "msm::msm", excuse)
+    return -found["deviance"] / 2
+
+
+def _log_slopes(results: Any, at: pd.DataFrame, ours: Array) -> list[Array]:
+    """For each numeric term of a log-linear fit, the matrix of its effects on the log rates in the stratum of `at`."""
+    surface = results._surface
+    design, ratios, position = surface.setting.design, results.rate_ratios(), pd.Index(results.states).get_indexer
+    for levels, code in zip(design.levels, design.strata[surface.points(at).stratum[0]], strict=True):
+        ratios = ratios[ratios[levels.name] == levels.labels[code]]
+    slopes = []
+    for term in results.bandwidth:
+        rows, slope = ratios[ratios["term"] == term], np.zeros_like(ours)
+        slope[position(rows["from_state"]), position(rows["to_state"])] = np.log(rows["estimate"].fillna(1))
+        slopes.append(slope)
+    return slopes
+
+
+def _check_derived(
+    ledger: Ledger, results: Any, at: pd.DataFrame, ours: Array, horizon: float, regularization: str
+) -> None:
+    """Give R our generator or one-step matrix, and compare what it makes of that."""
+    continuous, states, where = results.clock == "continuous", results.states, describe(at)
+    if len(states) > _MOST_STATES:
+        ledger.skip("P(t) and other derived quantities", f"There are over {_MOST_STATES} states.")
+        return
+    source, cells = script("matrices", "derived"), places(where, moves(states))
+    found = call(source, estimate=ours, continuous=continuous, horizon=horizon, method=regularization)
+    ledger.note("Powers, logarithms, stationary laws, absorption and passage times start in R from our estimate.")
+    later = results.transition_matrix(at, horizon)
+    ledger.compare(
+        f"P({horizon:.4g})", cells, later, found["later"], 1e-9, "msm::MatrixExp" if continuous else "expm::%^%"
+    )
+    if not continuous:
+        ledger.compare("generator", cells, results.generator(at), found["generator"], 1e-8, OWN)
+
+    def ask(method: str) -> pd.DataFrame | None:
+        try:
+            return getattr(results, method)(at)
+        except DataError:  # the chain has no such quantity
+            return None
+
+    if (law := ask("stationary_distribution")) is not None and np.shape(found["stationary"]) == (1, len(states)):
+        ledger.compare(
+            "stationary law", places(where, states), law["estimate"], found["stationary"], 1e-8, "markovchain"
+        )
+    for quantity, frame, theirs, source in (
+        ("absorption", ask("absorption_probabilities"), found["absorption"], "markovchain"),
+        ("mean passage time", ask("first_passage_times"), found["passage"], "msm::efpt.msm"),
+    ):
+        if frame is not None:
+            origin, destination = (pd.Index(states).get_indexer(frame[name]) for name in ("from_state", "to_state"))
+            kept = np.isfinite(frame["estimate"].to_numpy()) & (origin != destination)
+            entries, estimate = (origin * len(states) + destination)[kept], frame["estimate"].to_numpy()[kept]
+            tolerance = 1e-7 * np.maximum(estimate, 1 if quantity == "absorption" else 0)
+            ledger.compare(quantity, [cells[k] for k in entries], estimate, theirs.flat[entries], tolerance, source)
+    ledger.skip("sojourn times, infinite passage times, prevalence, contrasts", "They are not recomputed.")
