@@ -92,12 +92,17 @@ def stationary_limits(
     return lower * ((points >= low) & (points <= high)) / cell, upper / cell
 
 
+def _trust(n: int) -> float:
+    """How wide a window may be beside a bandwidth. A small sample's fit misses features, so it earns less."""
+    return 0.35 * float(np.clip((n / 200) ** 0.2, 1, 1.5))
+
+
 def _local_weights(x: Array, pilot: KernelFit, given: Array) -> Array:
     """Gaussian weights, of sum 1, for the observations near `given`: near enough that the fit's errors cancel."""
     n, terms = x.shape
     coordinates = pilot.table.coordinates
     reference = 0.7 * n ** (-1 / (4 + terms))
-    widths = np.minimum(0.35 * pilot.bandwidths.min(axis=0) * np.diag(coordinates.matrix), reference)
+    widths = np.minimum(_trust(n) * pilot.bandwidths.min(axis=0) * np.diag(coordinates.matrix), reference)
     squares = np.square((coordinates(x) - coordinates(given)) / widths).sum(axis=1)
     k = min(MIN_LOCAL, n) - 1
     weights = np.exp(-0.5 * np.minimum(squares / max(np.partition(squares, k)[k] / 4, 1), 200))
@@ -131,7 +136,9 @@ def transition_limits(
     shares = np.bincount(cell, weights * (cell + 1 - position), len(table.grid))
     shares += np.bincount(cell + 1, weights * (position - cell), len(table.grid))
     masses = table.rows(given[None])[0] * table.step
-    width = max(_window(masses, size, 0.35 * size**-0.2 / table.step), pilot.least_response_bandwidth / table.step)
+    width = max(
+        _window(masses, size, _trust(len(x)) * size**-0.2 / table.step), pilot.least_response_bandwidth / table.step
+    )
 
     z, slope = table.standardize(y, np.tile(given, (len(y), 1)))
     position = np.clip((z - table.grid[0]) / table.step, 0, len(table.grid) - 1)

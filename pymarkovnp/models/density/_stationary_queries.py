@@ -157,8 +157,11 @@ def gof_test(state: State, null: Any) -> TestResult:
     fitted = isinstance(null, stats.rv_continuous) and not isinstance(null, stats.rv_histogram)
     if fitted:
         words = "is normal" if null.name == "norm" else f"lies in SciPy's {null.name} family"
-    elif hasattr(null, "kwds"):
-        arguments = [*map(str, null.args), *(f"{key}={value}" for key, value in null.kwds.items())]
+    elif hasattr(null, "kwds") and all(np.ndim(value) == 0 for value in (*null.args, *null.kwds.values())):
+        arguments = [
+            *(f"{float(value):g}" for value in null.args),
+            *(f"{key}={float(value):g}" for key, value in null.kwds.items()),
+        ]
         words = f"is {family.name}({', '.join(arguments)})"
     else:
         words = "is the one given"
