@@ -11,13 +11,14 @@ from pymarkovnp.inference._result import TestResult
 from pymarkovnp.models.panel import _contrast, _derived, _hypotheses, _matrices, _paths, _tables
 from pymarkovnp.models.panel._fit import StrataFit
 from pymarkovnp.models.panel._frames import matrix_frame, move_keys, tidy
-from pymarkovnp.models.panel._structure import state_mask
 from pymarkovnp.models.panel._surface import Surface
 from pymarkovnp.models.panel._transitions import Transitions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from statsmodels.iolib.summary import Summary
+
+    from pymarkovnp.models.panel._online_fit import StreamFit
 
 
 def _announced(result: TestResult) -> TestResult:
@@ -27,15 +28,31 @@ def _announced(result: TestResult) -> TestResult:
 
 
 class PanelResults:
-    """A fitted `PanelMarkov`.
+    """A fitted `PanelMarkov` or `OnlinePanelMarkov`.
 
     Methods take `at`, the covariates at which to evaluate: a dict of values or lists, a DataFrame, or an array
     if there is one numeric column. Left out, it is a grid along the first numeric column in each stratum.
     A `horizon` is a length of time on the model's clock, or a Timedelta if the times are dates.
+
+    A stream's fit knows only the points that the stream kept, which are its default `at`. It has no rows, so
+    `markov_test`, `covariate_test`, `homogeneity_test`, `prevalence`, `rate_ratios`, `simulate` at the data's own
+    visits, and the `llf` of a smooth fit raise a DataError.
     """
 
-    def __init__(self, _surface: Surface, _rows: tuple[Transitions, StrataFit], /) -> None:
-        self._surface, self._rows = _surface, _rows
+    def __init__(self, _surface: Surface, _source: "tuple[Transitions, StrataFit] | StreamFit", /) -> None:
+        self._surface, self._source = _surface, _source
+
+    def _rows_for(self, what: str) -> tuple[Transitions, StrataFit]:
+        if not isinstance(self._source, tuple):
+            raise DataError(
+                f"{what} needs the raw rows, which OnlinePanelMarkov does not keep. "
+                "Fit PanelMarkov to a sample of the subjects for it."
+            )
+        return self._source
+
+    @property
+    def _rows(self) -> tuple[Transitions, StrataFit]:
+        return self._rows_for("This")
 
     def __repr__(self) -> str:
         return f"<PanelResults: {self._surface.setting.formula}, {self.nobs:,} transitions, method={self.method!r}>"
@@ -75,7 +92,9 @@ class PanelResults:
     @property
     def llf(self) -> float:
         """The log-likelihood of the transitions at their fitted values, which a smooth fit interpolates from a grid."""
-        transitions, fit = self._rows
+        if not isinstance(self._source, tuple) and (llf := self._source.llf()) is not None:
+            return llf
+        transitions, fit = self._rows_for("The log-likelihood of rows away from the points in at")
         return fit.llf * transitions.mean_weight
 
     def transition_matrix(self, at: At = None, horizon: Any = 1) -> pd.DataFrame:
@@ -217,7 +236,7 @@ class PanelResults:
             A ratio of rates, with its interval, for each stratum, term and move. On the discrete clock it is
             a ratio of the odds of moving against staying. It is NaN for a move that is never made.
         """
-        return _tables.rate_ratios(self._surface.setting, self._rows[1], alpha)
+        return _tables.rate_ratios(self._surface.setting, self._rows_for("rate_ratios()")[1], alpha)
 
     def contrast(self, a: At, b: At, horizon: Any = 1, alpha: float = 0.05) -> _contrast.Contrast:
         """Compare the transition matrices at two points.
@@ -268,7 +287,10 @@ class PanelResults:
         TestResult
             With the observed and expected counts in ``table``.
         """
-        return _announced(_hypotheses.gof_test(*self._rows, groups))
+        source = self._source
+        return _announced(
+            _hypotheses.gof_test(*source, groups) if isinstance(source, tuple) else source.gof_test(groups)
+        )
 
     def markov_test(self) -> TestResult:
         """Test whether the state before last matters.
@@ -278,7 +300,7 @@ class PanelResults:
         TestResult
             With the observed and expected counts in ``table``.
         """
-        return _announced(_hypotheses.markov_test(*self._rows))
+        return _announced(_hypotheses.markov_test(*self._rows_for("markov_test()")))
 
     def covariate_test(self, term: str | None = None, groups: int | None = None) -> TestResult:
         """Test whether the chain depends on one term, given the others, or on any term.
@@ -295,7 +317,7 @@ class PanelResults:
         TestResult
             With the observed and expected counts in ``table``.
         """
-        return _announced(_hypotheses.covariate_test(*self._rows, term, groups))
+        return _announced(_hypotheses.covariate_test(*self._rows_for("covariate_test()"), term, groups))
 
     def homogeneity_test(self, groups: int | None = None) -> TestResult:
         """Test whether the chain changes with time.
@@ -310,7 +332,7 @@ class PanelResults:
         TestResult
             With the observed and expected counts in ``table``.
         """
-        return _announced(_hypotheses.homogeneity_test(*self._rows, groups))
+        return _announced(_hypotheses.homogeneity_test(*self._rows_for("homogeneity_test()"), groups))
 
     def stationary_distribution(self, at: At = None, alpha: float = 0.05) -> pd.DataFrame:
         """Give the long-run share of time in each state. A chain with several closed sets of states has none.
@@ -401,7 +423,7 @@ class PanelResults:
         DataFrame
             ``time``, ``state``, ``observed``, ``expected``, ``observed_share`` and ``expected_share``.
         """
-        return _paths.prevalence(*self._rows, times)
+        return _paths.prevalence(*self._rows_for("prevalence()"), times)
 
     def simulate(
         self, n_subjects: int | None = None, times: Any = None, at: At = None, start: Any = None, seed: Seed = None
@@ -429,9 +451,12 @@ class PanelResults:
             A row for each visit, under the data's own column names. An exact entry has its exact time.
         """
         if n_subjects is None and times is None and at is None and start is None:
-            return _paths.simulate_observed(*self._rows, seed)
-        transitions = self._rows[0]
-        initial = np.bincount(transitions.data.state[transitions.first_visits], minlength=len(self.states))
+            return _paths.simulate_observed(*self._rows_for("simulate() without times="), seed)
+        if isinstance(self._source, tuple):
+            transitions = self._source[0]
+            initial = np.bincount(transitions.data.state[transitions.first_visits], minlength=len(self.states))
+        else:
+            initial = self._source.initial
         return _paths.simulate_new(self._surface, n_subjects, times, at, start, initial, seed)
 
     def summary(self) -> "Summary":
@@ -444,7 +469,11 @@ class PanelResults:
         """
         from pymarkovnp.models.panel._report import reference_points, summarize
 
-        transitions, fit = self._rows
+        if not isinstance(source := self._source, tuple):
+            llf, test = source.llf(), source.gof_test(None)
+            llf = np.nan if llf is None else llf
+            return summarize(self._surface, source.reference_points(), source.facts, llf, test, source.notes)
+        transitions, fit = source
         ratios = self.rate_ratios() if fit.options.log_linear else None
         test, at = _hypotheses.gof_test(transitions, fit, None), reference_points(transitions.setting)
         return summarize(self._surface, at, transitions.facts(), self.llf, test, transitions.notes(), ratios)
@@ -482,28 +511,9 @@ class PanelResults:
         matplotlib.axes.Axes
             The axes; the first, if there are several panels.
         """
-        from pymarkovnp.models.panel._report import time_unit
-        from pymarkovnp.report._transitions import plot_moves
+        from pymarkovnp.models.panel._figure import plot_fit
 
-        setting = self._surface.setting
-        shown = (
-            setting.chain.allowed
-            if to_state is None
-            else np.tile(state_mask(setting.states, to_state), (len(self.states), 1))
-        )
-        shown = shown & (~setting.absorbing if from_state is None else state_mask(setting.states, from_state))[:, None]
-        if not shown.any():
-            raise DataError(f"There is no move to draw from {from_state!r}. Name its entries with to_state=.")
-        frame = self.conf_band(setting.design.default_at(along=along) if at is None else at, alpha, horizon)
-        frame = frame[np.resize(shown.ravel(), len(frame))]
-        varying = [name for name in frame.columns[:-5] if frame[name].nunique() > 1]
-        numeric = [variable.name for variable in setting.design.quantiles] + setting.design.numeric_names
-        along = along if along in varying else next((name for name in varying if name in numeric), None)
-        steps = _matrices.read_horizon(setting, horizon)
-        unit = f"({setting.axis.name})" if setting.axis.unit == "unit" else f"({time_unit(setting)})"
-        return plot_moves(
-            frame, along, [name for name in varying if name != along], f"Probability at horizon {steps:g} {unit}", ax
-        )
+        return plot_fit(self._surface, ax, at, along, horizon, from_state, to_state, alpha)
 
     def plot_prevalence(self, times: Any = None, ax: "Axes | None" = None) -> "Axes":
         """Draw `prevalence`.

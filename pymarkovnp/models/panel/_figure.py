@@ -1,0 +1,36 @@
+"""The plot of a panel fit."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pymarkovnp._errors import DataError
+from pymarkovnp._types import At
+from pymarkovnp.models.panel._frames import move_keys, tidy
+from pymarkovnp.models.panel._matrices import read_horizon, transition_limits
+from pymarkovnp.models.panel._report import time_unit
+from pymarkovnp.models.panel._structure import state_mask
+from pymarkovnp.models.panel._surface import Surface
+from pymarkovnp.report._transitions import plot_moves
+
+
+def plot_fit(
+    surface: Surface, ax: Axes | None, at: At, along: str | None, horizon: Any, origins: Any, ends: Any, alpha: float
+) -> Axes:
+    """See `PanelResults.plot`."""
+    setting, states = surface.setting, surface.setting.states
+    shown = setting.chain.allowed if ends is None else np.tile(state_mask(states, ends), (len(states), 1))
+    shown = shown & (~setting.absorbing if origins is None else state_mask(states, origins))[:, None]
+    if not shown.any():
+        raise DataError(f"There is no move to draw from {origins!r}. Name its entries with to_state=.")
+    steps = read_horizon(setting, horizon)
+    values = surface.values(surface.points(setting.design.default_at(along=along) if at is None else at))
+    frame = tidy(values.points, move_keys(states), transition_limits(surface, values, steps, alpha, band=True))
+    frame = frame[np.resize(shown.ravel(), len(frame))]
+    varying = [name for name in frame.columns[:-5] if frame[name].nunique() > 1]
+    numeric = [variable.name for variable in setting.design.quantiles] + setting.design.numeric_names
+    along = along if along in varying else next((name for name in varying if name in numeric), None)
+    unit = setting.axis.name if setting.axis.unit == "unit" else time_unit(setting)
+    label = f"Probability at horizon {steps:g} ({unit})"
+    return plot_moves(frame, along, [name for name in varying if name != along], label, ax)
