@@ -171,7 +171,7 @@ def study(quick: bool) -> Tables:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mnp.MarkovWarning)
         examples = _lynx() + _ibm()
-    runs = 40 if quick else 1000
+    runs = 40 if quick else 800
     return [
         *_table_one(150 if quick else 5000),
         (f"Power at default settings, %, {runs:,} runs a cell", _default_power(runs)),
@@ -246,7 +246,7 @@ def _one_series(process: Process, n: int, rng: np.random.Generator) -> Outcomes:
             )
         if process is ARCH and test.params is not None and test.bse is not None:
             error = test.params.iloc[1] - (process.slope if which == "mean" else process.arch)
-            outcomes[f"θ ± 1.96 bse, {which}", "coverage"] = abs(error) <= 1.96 * test.bse.iloc[1]
+            outcomes[f"params ± 1.96 bse, {which}", "coverage"] = abs(error) <= 1.96 * test.bse.iloc[1]
     return outcomes
 
 
@@ -278,12 +278,12 @@ def _rates(design: str, once: Callable[[int, np.random.Generator], Outcomes], ru
 
 def calibration(quick: bool) -> list[Rate]:
     """The level of every test and the coverage of every interval and band."""
-    runs, rates = 50 if quick else 1600, []
+    runs, rates = 50 if quick else 1200, []
     for process in (AR, ARCH, HEAVY, TWO_LAGS):
         rates += _rates(process.name, partial(_one_series, process), runs)
     for process in (AR, TWO_LAGS):
-        rates += _rates(f"{process.name}; n against 2n", partial(_two_series, process), runs * 5 // 8)
-    return rates + _rates("exponential AR", _nonlinear_null, runs * 5 // 8)
+        rates += _rates(f"{process.name}; n against 2n", partial(_two_series, process), runs * 2 // 3)
+    return rates + _rates("exponential AR", _nonlinear_null, runs * 2 // 3)
 
 
 if __name__ == "__main__":

@@ -48,6 +48,8 @@ class _Aliases(ast.NodeTransformer):
                 "Write the null in those, or add the term to the model's formula."
             )
         name, values = f"_v{known.index(variable)}", self.data.values[variable]
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            values = values.cat.remove_unused_categories()
         self.columns[name] = values.astype(bool) if values.dtype.kind == "b" else values
         return ast.Name(name, ast.Load())
 

@@ -151,6 +151,14 @@ def test_refusals(call, message):
         call(Model(X).fit())
 
 
+def test_strata_from_a_lag_and_from_unused_categories():
+    res = Model.from_formula("x ~ lag(x) + I(lag(x) > 0)", FRAME).fit()
+    assert res.predict().groupby("stratum")["lag(x)"].max().gt(0).tolist() == [False, True]
+    frame = FRAME.assign(g=pd.Categorical(np.where(FRAME["time"] < 150, "u", "v"), ["v", "unseen", "u"]))
+    params = Model.from_formula("x ~ lag(x) + g", frame).fit().gof_test("lag(x) + g").params
+    assert list(params.index) == ["Intercept", "g[T.u]", "lag(x)"]
+
+
 def test_doubtful_data_are_warned_of():
     with pytest.warns(mnp.ReliabilityWarning, match="random walk"):
         Model(np.cumsum(X)).fit()

@@ -79,8 +79,8 @@ def test_an_arch_null():
     inflation = np.concatenate([np.full(len(e), len(e) / dof) for e, dof in fits])
 
     def noise(residual):
-        fitted = squares - residual
-        return fitted**2 * np.mean((residual / fitted) ** 2) * inflation
+        level = (squares - residual) ** 2 + np.diag(design @ np.linalg.pinv(design)) * np.mean(residual**2)
+        return level * np.mean(residual**2 / level) * inflation
 
     weights, design = naive.cell_weights(lag, EDGES, naive.boxes([EDGES[0][::3]])), sm.add_constant(lag**2)
     test = paper_fit(simulate()).gof_test("I(lag(x)**2)", which="variance", covariance="constant")
@@ -141,6 +141,10 @@ def test_small_samples_are_warned_of():
         mnp.CumulativeRegressogram(np.random.default_rng(0).exponential(size=100)).fit().gof_test()
     with pytest.warns(mnp.ReliabilityWarning, match="plug-in"):
         mnp.CumulativeRegressogram(simulate(n=100)).fit().gof_test(covariance="plugin")
+    with pytest.warns(mnp.ReliabilityWarning, match="not linear in theta"):
+        mnp.CumulativeRegressogram(simulate(n=100)).fit().gof_test(lambda t, x: t[0] * np.tanh(t[1] * x))
+    with pytest.warns(mnp.ReliabilityWarning, match="standard errors"):
+        mnp.CumulativeRegressogram(simulate(n=100)).fit().gof_test("I(lag(x)**2)", which="variance")
 
 
 @pytest.mark.parametrize(
@@ -182,6 +186,17 @@ def test_a_comparison_in_one_bin_is_welchs_test():
     one, two = (mnp.CumulativeRegressogram(s).fit([-1, 1]) for s in (first, second))
     expected = stats.ttest_ind(first[1:], second[1:], equal_var=False).pvalue
     assert one.compare(two, cells=1).test.pvalue == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_comparison_of_variances_in_one_bin():
+    series, variances, errors = (simulate(n=200, seed=1), 1.3 * simulate(n=300, seed=2)), [], []
+    for values in series:
+        ((e, dof),) = naive.line_fits(*naive.lagged(values, 1), [[-2, 2]])
+        kurtosis = stats.kurtosis(e, fisher=False) * (dof + 2) / dof
+        variances.append(e @ e / dof)
+        errors.append(variances[-1] ** 2 * ((kurtosis - 3) / len(e) + 2 / dof) * dof / (dof + 2))
+    one, two = (mnp.CumulativeRegressogram(values).fit([-2, 2]) for values in series)
+    assert one.compare(two, "variance", 1).test.statistic == pytest.approx(np.ptp(variances) ** 2 / sum(errors))
 
 
 @pytest.mark.parametrize("lags", [1, 2])

@@ -8,7 +8,7 @@ from scipy import special
 from pymarkovnp._types import Array
 from pymarkovnp.inference._forms import chi2_form
 from pymarkovnp.models.cumulative._curve import Curve
-from pymarkovnp.models.cumulative._estimator import KURTOSIS_PRIOR, at_rows, bin_sums, ratio
+from pymarkovnp.models.cumulative._estimator import at_rows, bin_sums, ratio
 from pymarkovnp.models.cumulative._least_squares import NullFit
 
 
@@ -91,17 +91,18 @@ def mean_test(cells: Cells, fit: NullFit, variance: Array, covariance: str) -> C
     return CellTest(test.departure, test.error, float(statistic), test.df)
 
 
-def variance_noise(cells: Cells, fit: NullFit, squares: Array, dof: Array, covariance: str) -> Array:
-    """Estimate the variance of each squared residual in `squares`. `dof` is their degrees of freedom in each bin."""
+def variance_noise(cells: Cells, fit: NullFit, squares: Array, dof: Array, kurtosis: Array, covariance: str) -> Array:
+    """Estimate the variance of each squared residual in `squares`. `dof` and `kurtosis` are for each bin."""
     if covariance == "plugin":
         deviations = squares - at_rows(ratio(cells.sums(squares), cells.count), cells.code)
         return at_rows(ratio(cells.sums(deviations**2), cells.count), cells.code)
     # A squared residual is too skew to stand for its own variance, so that is taken as (kurtosis - 1) γ².
     level = np.maximum(squares - fit.residual, 0.1 * squares.mean()) ** 2
-    relative = ratio(fit.residual**2, level)
-    excess = np.full(len(dof), relative.mean())
+    level += (fit.basis**2).sum(axis=0) * np.mean(fit.residual**2)  # the variance of the fitted γ
+    excess = np.full(len(dof), ratio(fit.residual**2, level).mean())
     if covariance == "sandwich":
-        excess = (cells.sums(relative) + KURTOSIS_PRIOR * excess) / (cells.count + KURTOSIS_PRIOR)
+        shape = np.maximum(kurtosis - 1, 1e-6)
+        excess *= shape / np.average(shape, weights=cells.count)
     return level * at_rows(excess * ratio(cells.count, dof), cells.code)
 
 

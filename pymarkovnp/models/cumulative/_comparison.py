@@ -15,7 +15,7 @@ from pymarkovnp.models.cumulative import _report
 from pymarkovnp.models.cumulative._bins import Binning, Grid, choose_grid, read_cells
 from pymarkovnp.models.cumulative._chi2 import difference_test
 from pymarkovnp.models.cumulative._curve import Curve, difference, sampling_curve
-from pymarkovnp.models.cumulative._estimator import ratio, regressogram
+from pymarkovnp.models.cumulative._estimator import MIN_DOF, ratio, regressogram
 from pymarkovnp.models.cumulative._frames import LIMITS, describe_region, tabulate
 from pymarkovnp.models.cumulative._goodness import announce, cell_notes
 from pymarkovnp.models.cumulative._parts import WHICH, Part, bounds
@@ -61,12 +61,18 @@ def _rebinned(parts: Pair, settings: tuple[Binning, Binning]) -> Pair:
     return replace(parts[0], table=tables[0], detrend=detrend), replace(parts[1], table=tables[1], detrend=detrend)
 
 
+def _unbiased_errors(part: Part) -> Curve:
+    """Γ with the upward bias of a squared variance taken from its errors. In a difference, no skew offsets it."""
+    curve, dof = part.curve("variance", "adjusted"), np.maximum(part.table.scatter.dof, MIN_DOF)
+    return replace(curve, error=curve.error * dof / (dof + 2))
+
+
 def _difference(parts: Pair, which: str, method: str, simultaneous: bool) -> Curve:
     if all(part.method(which, method, simultaneous) == "paper" for part in parts):
         return difference(*(part.curve(which, "paper") for part in parts))
     if which == "mean":
         return difference(*(sampling_curve(part.table) for part in parts))
-    return difference(*(part.curve(which, "adjusted") for part in parts))
+    return difference(*(_unbiased_errors(part) for part in parts))
 
 
 def _test(parts: Pair, which: str, cells: Any) -> TestResult:

@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 COVARIANCES = ("sandwich", "plugin", "constant")
 PLUGIN_COUNT = 25  # with fewer observations to a bin, the plug-in covariance is too small
 SKEW_LIMIT = 0.04  # the most squared skewness, per observation in a cell, that leaves the level alone
+ROWS_PER_PARAMETER = 75
+SHORT_FOR_VARIANCE = 500
 FEWER_DF = "The degrees of freedom are"
 NOT_CONVERGED = "The fit of the null did not converge. Give a better start."
 
@@ -134,6 +136,29 @@ def _fit_notes(fitted: FittedNull, which: str, target: Array) -> list[str]:
     return notes
 
 
+def _sample_notes(cells: Cells, fitted: FittedNull, which: str, covariance: str, df: int) -> list[str]:
+    """Notes on the situations in which simulation shows that a short series misleads."""
+    notes, residual = [], fitted.fit.residual
+    if which == "mean" and covariance != "constant":
+        squares = residual**2
+        skewness = float(squares @ residual / len(residual) / squares.mean() ** 1.5)
+        if skewness**2 > max(SKEW_LIMIT * cells.count.sum() / df, 1):
+            notes.append(
+                f"The residuals are skew (skewness {skewness:.1f}), so in a sample this small the test may reject "
+                "too often. If the variance is constant, use covariance='constant'."
+            )
+    if covariance == "plugin" and (which == "variance" or cells.count[cells.count > 0].min() < PLUGIN_COUNT):
+        notes.append("The plug-in covariance rejects too often unless every bin is very full. Prefer the sandwich.")
+    if not fitted.linear and len(residual) < ROWS_PER_PARAMETER * len(fitted.names):
+        notes.append("In a series this short, a null that is not linear in theta may be rejected too often.")
+    slopes = any(not name.startswith("Intercept") for name in fitted.names)
+    if which == "variance" and slopes and len(residual) < SHORT_FOR_VARIANCE:
+        notes.append(
+            "In a series this short, a fitted variance has standard errors that are too small, and a rough p-value."
+        )
+    return notes
+
+
 def gof_test(
     data: SeriesData, parts: Sequence[Part], null: NullArgument, cells: Any, which: str, covariance: str, start: Any
 ) -> TestResult:
@@ -153,7 +178,8 @@ def gof_test(
         test = mean_test(layout, fit, _joined([part.variance for part in parts]), covariance)
     else:
         dof = _joined([part.table.scatter.dof for part in parts])
-        noise = variance_noise(layout, fit, problem.target, dof, covariance)
+        kurtosis = _joined([part.table.scatter.kurtosis for part in parts])
+        noise = variance_noise(layout, fit, problem.target, dof, kurtosis, covariance)
         test = wald_test(layout, fit, noise)
     more = {}
     if fitted.names:
@@ -168,21 +194,16 @@ def gof_test(
     columns = {"count": counts.astype(int), "estimate": estimate, "null": estimate - test.departure}
     columns["z"] = np.where(test.error > 0, ratio(test.departure, test.error), np.nan)
     notes = _fit_notes(fitted, which, problem.target) + cell_notes(counts, len(parts) * math.prod(per_axis), test.df)
-    if which == "mean" and covariance != "constant":
-        skewness = float(noise @ fit.residual / len(noise) / noise.mean() ** 1.5)
-        if skewness**2 > SKEW_LIMIT * counts.sum() / test.df and abs(skewness) > 1:
-            notes.append(
-                f"The residuals are skew (skewness {skewness:.1f}), so in a sample this small the test may reject "
-                "too often. If the variance is constant, use covariance='constant'."
-            )
-    if covariance == "plugin" and (which == "variance" or layout.count[layout.count > 0].min() < PLUGIN_COUNT):
-        notes.append("The plug-in covariance rejects too often unless every bin is very full. Prefer the sandwich.")
+    notes += _sample_notes(layout, fitted, which, covariance, test.df)
     table = pd.concat([table, pd.DataFrame(columns)], axis=1)
     return chi2_result(name, words, test.statistic, test.df, table=table, notes=tuple(notes), **more)
 
 
 class _BandTest(TestResult):
     """A TestResult whose statistic is a supremum, and has no degrees of freedom."""
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace("_BandTest", "TestResult", 1)
 
     def summary(self) -> "Summary":
         from pymarkovnp.report._summary import make_summary

@@ -29,6 +29,7 @@ class FittedNull:
     names: list[str]
     fit: NullFit
     values: Callable[[Rows], Array]  # the fitted function on any rows of the data
+    linear: bool = True  # known to be linear in its parameters
 
 
 def fit_null(null: NullArgument, start: Any, data: SeriesData, which: str, rows: Rows, target: Array) -> FittedNull:
@@ -40,7 +41,7 @@ def fit_null(null: NullArgument, start: Any, data: SeriesData, which: str, rows:
     if is_given(null):
         fit = fit_linear(np.empty((len(target), 0)), target - given_values(null, data, rows))
         return FittedNull(given_words(null), [], fit, lambda rows: given_values(null, data, rows))
-    if isinstance(null, str):
+    if isinstance(null, str) and null.strip():
         design, names = null_design(null, data)
         words = f"has the form {null.split('~')[-1].strip()}"
     elif null is None:
@@ -163,4 +164,4 @@ def _fit_parametric(function: Callable[..., Any], start: Any, data: SeriesData, 
     except (ValueError, np.linalg.LinAlgError) as error:
         raise DataError(f"The null function could not be fitted ({error}). Give another start.") from error
     words = f"has the form of the function{_name(function) or ' g'}(theta, x)"
-    return FittedNull(words, names, fit, lambda rows: _call(function, _inputs(data, rows), fit.params))
+    return FittedNull(words, names, fit, lambda rows: _call(function, _inputs(data, rows), fit.params), False)

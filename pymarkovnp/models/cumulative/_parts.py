@@ -140,7 +140,9 @@ def stratum_columns(design: Design, stratum: int, frame: pd.DataFrame) -> pd.Dat
     if not design.categorical_terms:
         return frame
     head = design.examples.iloc[np.full(len(frame), stratum)].reset_index(drop=True)
-    return pd.concat([head.drop(columns=frame.columns, errors="ignore"), frame], axis=1)
+    if shared := [name for name in head.columns if name in design.numeric_names]:  # strata cut from a lag itself
+        head = head.drop(columns=shared).assign(stratum=design.stratum_name(stratum))
+    return pd.concat([head, frame], axis=1)
 
 
 def bounds(grid: Grid) -> dict[str, Array]:
