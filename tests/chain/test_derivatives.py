@@ -1,0 +1,66 @@
+"""The compiled walk against SciPy, and its derivatives against differences."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import linalg, stats
+
+from pymarkovnp.chain._chain import Chain
+from pymarkovnp.chain._likelihood import derivatives
+from pymarkovnp.chain._pairs import Cells
+from pymarkovnp.chain._simulate import run_until
+
+
+def direct(chain, theta, gap):
+    matrix = chain.matrix(theta)
+    return linalg.expm(matrix * gap) if chain.continuous else np.linalg.matrix_power(matrix, int(gap))
+
+
+@given(st.integers(0, 10**6), st.integers(2, 6), st.booleans(), st.sampled_from([1, 3, 17, 500]))
+def test_transition_and_its_jacobian(seed, size, continuous, gap):
+    rng = np.random.default_rng(seed)
+    allowed = ((rng.random((size, size)) < 0.6) | np.eye(size, k=1, dtype=bool)) & ~np.eye(size, dtype=bool)
+    chain = Chain(allowed, continuous, np.zeros(size, dtype=bool))
+    theta = rng.normal(-3, 1.5, chain.n_moves)
+    value, jacobian = chain.transition(theta[None], gap)
+    assert_allclose(value[0], direct(chain, theta, gap), atol=1e-12)
+    for k, step in enumerate(1e-5 * np.eye(chain.n_moves)):
+        slope = (direct(chain, theta + step, gap) - direct(chain, theta - step, gap)) / 2e-5
+        assert_allclose(jacobian[0, :, :, k], slope, atol=1e-7)
+        slope = (chain.matrix(theta + step) - chain.matrix(theta - step)) / 2e-5
+        assert_allclose(chain.drift_derivatives(theta)[k], slope, atol=1e-7)
+
+
+def test_tiny_probabilities_of_a_defective_generator_keep_their_digits():
+    chain = Chain(np.eye(6, k=1, dtype=bool), True, np.zeros(6, dtype=bool))
+    value = chain.transition(np.zeros((1, 5)), 1e-6)[0][0]
+    assert_allclose(value[0, :5], stats.poisson.pmf(np.arange(5), 1e-6), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("continuous", "exact"), [(False, False), (True, False), (True, True)])
+def test_likelihood_and_score_over_many_gaps(continuous, exact):
+    rng = np.random.default_rng(0)
+    chain = Chain(~np.eye(3, dtype=bool) & [[True], [True], [False]], continuous, np.array([False, False, exact]))
+    gap = rng.choice([1, 2, 3, 40, 41, 300], 60) + continuous * rng.random(60)
+    cells, _ = Cells.of(rng.integers(2, size=60), rng.integers(3, size=60), gap, rng.integers(2, size=60))
+    weights, theta = rng.random((1, len(cells))), rng.normal(-4, 1, (1, 2, chain.n_moves))
+
+    def naive(theta):
+        total = 0
+        for w, n, a, b, t in zip(weights[0], cells.node, cells.origin, cells.destination, cells.gap, strict=True):
+            row = direct(chain, theta[0, n], t)[a]
+            total += w * np.log(row @ chain.matrix(theta[0, n])[:, b] if chain.exact[b] else row[b])
+        return total
+
+    found = derivatives(chain, cells, weights, theta)
+    assert found.llf[0] == pytest.approx(naive(theta), rel=1e-11)
+    slopes = [(naive(theta + step) - naive(theta - step)) / 2e-5 for step in 1e-5 * np.eye(8).reshape(8, 1, 2, 4)]
+    assert_allclose(found.score.ravel(), slopes, rtol=1e-6, atol=1e-7)
+
+
+def test_jumps_follow_the_exponential_of_the_generator():
+    generator, zeros = np.array([[-1, 0.7, 0.3], [0.5, -0.9, 0.4], [0, 0, 0]]), np.zeros(20_000, int)
+    state, _ = run_until(generator[None], zeros, zeros, zeros + 1.5, np.random.default_rng(0))
+    assert stats.chisquare(np.bincount(state), len(state) * linalg.expm(1.5 * generator)[0]).pvalue > 1e-3
