@@ -33,9 +33,13 @@ def _fossil_bootstrap() -> Row:
         return np.quantile(curves, [0.025, 0.975], axis=0)
 
     return Row(
-        "Fossil record, 500 bootstrap curves at 100 times", seconds(ours), peak_mb(ours), "statsmodels KernelReg, in a loop",
-        seconds(peer, 1, warm=False), target="100× faster",
-    )  # fmt: skip
+        "Fossil record, 500 bootstrap curves at 100 times",
+        seconds(ours),
+        peak_mb(ours),
+        "statsmodels KernelReg, in a loop",
+        seconds(peer, 1, warm=False),
+        target="100× faster",
+    )
 
 
 def _fit(data: pd.DataFrame) -> "mnp.InhomogeneousResults":
@@ -48,9 +52,14 @@ def _growth(
     """The time at 100,000 observations, and its growth at a million."""
     time, memory = seconds(partial(work, small), 2), peak_mb(partial(work, small))
     return Row(
-        f"{name}, n = 100,000", time, memory, time_growth=seconds(partial(work, large), 1, warm=False) / time,
-        memory_growth=peak_mb(partial(work, large)) / memory, target="growth at most 12×", **peer,
-    )  # fmt: skip
+        f"{name}, n = 100,000",
+        time,
+        memory,
+        time_growth=seconds(partial(work, large), 1, warm=False) / time,
+        memory_growth=peak_mb(partial(work, large)) / memory,
+        target="growth at most 12×",
+        **peer,
+    )
 
 
 def run() -> list[Row]:
@@ -63,14 +72,25 @@ def run() -> list[Row]:
         return [
             _fossil_bootstrap(),
             _growth(
-                "State probabilities at 50 times", lambda data: _fit(data).state_probabilities(GRID), small, large,
-                peer="statsmodels KernelReg, given the bandwidth", peer_seconds=peer,
+                "State probabilities at 50 times",
+                lambda data: _fit(data).state_probabilities(GRID),
+                small,
+                large,
+                peer="statsmodels KernelReg, given the bandwidth",
+                peer_seconds=peer,
             ),
             _growth("Their simultaneous band", lambda data: _fit(data).conf_band(GRID), small, large),
-            _growth("Dual-state transition matrix", lambda data: _fit(data).transition_matrix(0.2, 0.7, "dual"), small, large),
-            _growth("Transition matrix by the likelihood", lambda data: _fit(data).transition_matrix(0.2, 0.7), small, large),
+            _growth(
+                "Dual-state transition matrix",
+                lambda data: _fit(data).transition_matrix(0.2, 0.7, "dual"),
+                small,
+                large,
+            ),
+            _growth(
+                "Transition matrix by the likelihood", lambda data: _fit(data).transition_matrix(0.2, 0.7), small, large
+            ),
             _growth("Test of constancy", lambda data: _fit(data).gof_test(), small, large),
-        ]  # fmt: skip
+        ]
 
 
 if __name__ == "__main__":

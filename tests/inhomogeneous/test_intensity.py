@@ -63,7 +63,7 @@ def test_discrete_clock_is_a_weighted_logistic_regression():
 def test_continuous_clock_maximises_the_likelihood():
     data = mnp.datasets.simulate_hall_bura(150, 2, delta=0.02, seed=4)
     time, state = data.time.to_numpy(), data.state.to_numpy()
-    gap, middle = np.diff(time), (time[1:] + time[:-1]) / 2 - 0.5
+    gap, middle = np.diff(time), time[:-1] + np.median(np.diff(time)) / 2 - 0.5
 
     def loss(beta):
         up, down = np.exp(beta[:2] + np.outer(middle, beta[2:])).T
@@ -97,9 +97,10 @@ def test_cross_validation_leaves_spells_of_a_homogeneous_chain_smooth():
 def test_derivatives_of_the_product_match_differences():
     res = model(naive.sticky(200, 3, keep=0.8, seed=6)).fit(pair_bandwidth=3.0)
     intensity, times = res._fit._intensity(0, 3.0), np.array([2.1, 2.9, 6.0])
-    before, jacobian = intensity._multiply(2.0, times, differentiate=True)
-    change = 1e-6 * np.random.default_rng(0).standard_normal(intensity.fit.theta.shape)
-    intensity.fit.theta[:] += change
+    before, jacobian, knots = intensity._multiply(2.0, times, differentiate=True)
+    change = 1e-6 * np.random.default_rng(0).standard_normal((len(knots), 6))
+    for knot, step in zip(knots, change, strict=True):
+        intensity._fits[knot][0] += step
     assert_allclose((intensity.transitions(2.0, times) - before).reshape(3, 9), jacobian @ change.ravel(), atol=1e-11)
 
 
@@ -129,13 +130,23 @@ def test_a_periodic_chain():
 def test_states_seen_last_or_never():
     data = naive.sticky(8, subjects=40, whole=True, seed=8)
     data.loc[(data.time == 7) & (data.id < 10), "state"] = 2
-    res = model(data, subject="id", states=[0, 1, 2, 3]).fit()
+    with pytest.warns(ReliabilityWarning, match="as absorbing"):
+        res = model(data, subject="id", states=[0, 1, 2, 3]).fit()
     with pytest.warns(NoDataWarning, match="from state 3"):
         matrix = res.transition_matrix(6, 7)
     assert matrix.loc[3].isna().all() and (matrix.loc[:2, 3] == 0).all()
     assert matrix.loc[2, 2] == 1 and matrix.loc[0, 2] > 0.05
     text = " ".join(str(res.summary()).split())
     assert "Never seen: 3" in text and "end of a record: 2" in text
+
+
+@pytest.mark.filterwarnings("ignore:Seen only at the end")
+def test_deaths_that_cut_a_gap_short_do_not_crowd_the_first_times():
+    deaths = np.random.default_rng(12).exponential(10, 500)
+    rows = [(k, year, 0) for k, death in enumerate(deaths) for year in range(min(int(death), 8) + 1)]
+    rows += [(k, death, 1) for k, death in enumerate(deaths) if death < 8]
+    res = model(pd.DataFrame(rows, columns=["id", "time", "state"]), subject="id").fit()
+    assert res.transition_matrix(0, 5).loc[0, 0] == pytest.approx((deaths > 5).mean(), abs=0.04)
 
 
 def test_no_product_across_a_hole_in_the_data():

@@ -102,6 +102,7 @@ def test_strata_are_fitted_apart():
         res.predict({"time": 50, "site": "c"})
 
 
+@pytest.mark.filterwarnings("ignore:Seen only at the end")
 def test_spells_as_dates_with_a_final_instant():
     spells = pd.DataFrame({"id": np.repeat(range(40), 2), "state": ["alive", "dead"] * 40})
     death = START + np.repeat(np.random.default_rng(3).integers(1, 300, 40), 2) * DAY

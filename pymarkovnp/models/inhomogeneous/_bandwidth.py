@@ -52,6 +52,8 @@ class _Criterion:
         self.sample, self.kernel = sample, kernel
         self.bin, self.width, exact = _bin_times(sample.time, int(np.clip(len(sample.time) // 4, 256, _MOST_BINS)))
         self.least = self.width * (0.3 if exact else 1.5)  # deviation of a kernel that the bins can resolve
+        if not exact and (sample.following >= 0).any():  # finer detail reflects the schedule of the visits
+            self.least = max(self.least, float(np.median(sample.gap[sample.following >= 0])) / 2)
         size = int(self.bin.max()) + 1
         counts = np.bincount(sample.state * size + self.bin, minlength=sample.n_states * size).reshape(-1, size)
         self.length, self.occupied = fft.next_fast_len(2 * size, real=True), np.flatnonzero(counts.any(axis=0))

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from pymarkovnp._errors import ConvergenceWarning, warn
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.chain._pairs import Pairs
@@ -19,6 +18,7 @@ from pymarkovnp.models.inhomogeneous._intervals import Bounds, Level, dual_bound
 from pymarkovnp.models.inhomogeneous._pairs import fitted_chain, make_pairs, seen_moves
 from pymarkovnp.models.inhomogeneous._sample import Sample
 
+FEW_CHANGES = 20
 _WIDEST = 0.6  # standard deviations of the times: the widest kernel deviation that automatic intervals use
 
 
@@ -84,14 +84,7 @@ class Fit:
 
     def _intensity(self, stratum: int, bandwidth: float) -> Intensity:
         parts = self.chain, self.samples[stratum], self.pairs[stratum], self.smoother.kernel
-        intensity = self._intensities.setdefault((stratum, bandwidth), Intensity(*parts, bandwidth))
-        if self.chain.n_moves and not intensity.fit.converged.all():
-            warn(
-                f"The likelihood did not converge at {np.count_nonzero(~intensity.fit.converged)} of "
-                f"{len(intensity.fit.converged)} times. Try a larger pair_bandwidth.",
-                ConvergenceWarning,
-            )
-        return intensity
+        return self._intensities.setdefault((stratum, bandwidth), Intensity(*parts, bandwidth))
 
     def _blank(self, count: int) -> Array:
         return np.full((count, self.samples[0].n_states, self.samples[0].n_states), np.nan)
@@ -150,9 +143,9 @@ class Fit:
         return self._intensity(stratum, self.pair_bandwidth).generators(times)
 
     def constancy(self, periods: int | None) -> dict[int, Constancy]:
-        """The test's parts, for the strata that have changes of state."""
+        """The test's parts, for the strata that have enough changes of state."""
         return {
             stratum: constancy(fitted_chain(self.chain, sample), self.pairs[stratum], periods)
             for stratum, sample in enumerate(self.samples)
-            if sample.changes and len(self.pairs[stratum])
+            if sample.changes >= FEW_CHANGES and len(self.pairs[stratum])
         }

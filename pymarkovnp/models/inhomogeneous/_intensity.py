@@ -1,21 +1,21 @@
 """A generator or one-step matrix that changes over time, and the transition matrices it multiplies up to.
 
-The local linear likelihood is maximised at knots a quarter of a kernel deviation apart. Between them the rates
+The local linear likelihood is maximised at knots half a kernel deviation apart. Between them the rates
 are interpolated, and held constant on the cells of one fixed mesh. Every P(s, t) is thus an exact product over
 the same cells, and the Chapman-Kolmogorov equations hold to rounding.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 
 from pymarkovnp._checks import check_memory
-from pymarkovnp._errors import DataError
+from pymarkovnp._errors import ConvergenceWarning, DataError, warn
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.chain._intervals import score_interval
-from pymarkovnp.chain._local import LocalFit, LocalLikelihood, Uncertainty
+from pymarkovnp.chain._local import LocalFit, LocalLikelihood
 from pymarkovnp.chain._pairs import Pairs
 from pymarkovnp.models.inhomogeneous._estimator import LEAST_MASS
 from pymarkovnp.models.inhomogeneous._intervals import Bounds, Level, critical_values, student
@@ -37,6 +37,17 @@ class _Legs:
     length: Array
     middle: Array  # of the cell
     stop: Array  # for each time, the number of legs before it
+
+
+@dataclass(frozen=True)
+class _Rates:
+    """The parameters at some times, by linear interpolation of exp θ between the knots."""
+
+    theta: Array
+    knots: Array  # the knots involved
+    sides: Array  # (times, 2): positions among those of the knot before and the knot after
+    shares: Array  # (times, 2, moves): their shares in exp θ
+    unknown: Array  # (times, S): states with no data nearby
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +72,9 @@ class Intensity:
         width, deviation = times[-1] - times[0], self.bandwidth * np.sqrt(self.kernel.variance)
         if width == 0:
             return times
-        count = max(np.ceil(4 * width / deviation - 1e-6), _LEAST_KNOTS)
+        count = max(np.ceil(2 * width / deviation - 1e-6), _LEAST_KNOTS)
         step = width / count
-        if not self.chain.continuous and step < 4:
+        if not self.chain.continuous and step < 3:
             step, count = 1.0, np.ceil(width - 1e-6)
         reach = np.ceil(min(4 * deviation / step, count)) + 1
         near = np.unique(np.rint((times - times[0]) / step))
@@ -78,7 +89,7 @@ class Intensity:
     @cached_property
     def _edges(self) -> Array:
         knots = self._knots
-        parts = max(_LEAST_CELLS // len(knots), 4)
+        parts = max(_LEAST_CELLS // len(knots), 8)
         edges = np.append(np.linspace(knots[:-1], knots[1:], parts, endpoint=False).T.ravel(), knots[-1])
         if self.chain.continuous:
             return edges
@@ -86,36 +97,42 @@ class Intensity:
         return np.unique([np.floor(edges + 1e-6), np.ceil(edges - 1e-6)]) + self.sample.limits[0]
 
     @cached_property
-    def fit(self) -> LocalFit:
-        """The local fits at the knots."""
-        return self._likelihood.fit(self._knots[:, None], tolerance=1e-9)
+    def _fits(self) -> dict[int, list[Array]]:
+        return {}
+
+    def _fit(self, knots: Array) -> LocalFit:
+        """The local fits at some of the knots. Each is made once."""
+        if new := [knot for knot in knots.tolist() if knot not in self._fits]:
+            found = self._likelihood.fit(self._knots[new, None], tolerance=1e-8)
+            for k, knot in enumerate(new):
+                self._fits[knot] = [getattr(found, field.name)[k] for field in fields(found)]
+        fit = LocalFit(*map(np.array, zip(*(self._fits[knot] for knot in knots.tolist()), strict=True)))
+        if not fit.converged.all():
+            warn(
+                "The local likelihood did not converge at some of the times involved. Try a larger pair_bandwidth.",
+                ConvergenceWarning,
+            )
+        return fit
 
     @cached_property
-    def _uncertainty(self) -> Uncertainty:
-        groups = int(np.clip(_INFLUENCES // self.fit.theta.size, 200, 40 * len(self._knots)))
-        return self._likelihood.uncertainty(self._knots[:, None], self.fit, groups=groups)
+    def _ending(self) -> Array:
+        """The states that only ever end a record. They are taken as absorbing."""
+        return (self.sample.table.sum(axis=0) > 0) & ~np.isin(np.arange(self.chain.n_states), self.pairs.origin)
 
-    @cached_property
-    def _unknown(self) -> Array:
-        """(knots, S): where a state is not seen to be left or kept. One that only ever ends records is kept."""
-        size = self.chain.n_states
-        ending = (self.sample.table.sum(axis=1) == 0) & (self.sample.table.sum(axis=0) > 0)
-        ending &= np.bincount(self.pairs.origin, minlength=size) == 0
-        if self.chain.n_moves == 0:
-            return np.tile(np.bincount(self.pairs.origin, minlength=size) == 0, (len(self._knots), 1))
-        return (self.fit.mass[:, :size] < LEAST_MASS) & ~ending
-
-    def _interpolate(self, times: Array) -> tuple[Array, Array, Array, Array]:
-        """θ at some times, the (times, 2) knots on either side, their shares in exp θ, and what is unknown."""
+    def _rates(self, times: Array) -> _Rates:
         place = np.interp(times, self._knots, np.arange(len(self._knots)))
         sides = np.column_stack([np.floor(place + 1e-9), np.ceil(place - 1e-9)]).astype(np.intp)
-        upper = np.clip(place - sides[:, 0], 0, 1)
-        sizes = np.zeros((len(self._knots), 0))
+        upper, size = np.clip(place - sides[:, 0], 0, 1), self.chain.n_states
+        knots = np.unique(sides)
+        sides = np.searchsorted(knots, sides)
         if self.chain.n_moves:
-            sizes = np.where(self.fit.zero, 1e-100, np.exp(self.fit.theta))
+            fit = self._fit(knots)
+            sizes, mass = np.where(fit.zero, 1e-100, np.exp(fit.theta)), fit.mass[:, :size]
+        else:
+            sizes, mass = np.zeros((len(knots), 0)), np.tile(self.sample.table.sum(axis=1), (len(knots), 1))
         parts = np.column_stack([1 - upper, upper])[:, :, None] * sizes[sides]
-        total = parts.sum(axis=1)
-        return np.log(total), sides, parts / total[:, None], self._unknown[sides].any(axis=1)
+        total, unknown = parts.sum(axis=1), (mass < LEAST_MASS) & ~self._ending
+        return _Rates(np.log(total), knots, sides, parts / total[:, None], unknown[sides].any(axis=1))
 
     def _cell_middles(self, times: Array) -> Array:
         edges = np.concatenate([[self._edges[0] - 1], self._edges, [self._edges[-1] + 1]])
@@ -124,9 +141,9 @@ class Intensity:
 
     def generators(self, times: Array) -> Array:
         """(times, S, S) generators, or one-step matrices. A row is NaN where there are no data on it."""
-        theta, _, _, unknown = self._interpolate(self._cell_middles(times))
-        matrices = self.chain.matrix(np.where(theta < -200, -np.inf, theta))
-        return np.where((unknown | ~self.sample.within(times)[:, None])[:, :, None], np.nan, matrices)
+        rates = self._rates(self._cell_middles(times))
+        matrices = self.chain.matrix(np.where(rates.theta < -200, -np.inf, rates.theta))
+        return np.where((rates.unknown | ~self.sample.within(times)[:, None])[:, :, None], np.nan, matrices)
 
     def _legs(self, start: float, times: Array) -> _Legs:
         if not self.chain.continuous:
@@ -138,15 +155,16 @@ class Intensity:
         length = np.diff(marks) if self.chain.continuous else np.rint(np.diff(marks))
         return _Legs(length, self._cell_middles((marks[1:] + marks[:-1]) / 2), np.searchsorted(marks, times))
 
-    def _multiply(self, start: float, times: Array, differentiate: bool = False) -> tuple[Array, Array]:
-        """(times, S, S) transition matrices, and their (times, S × S, knots × moves) derivatives in θ."""
+    def _multiply(self, start: float, times: Array, differentiate: bool = False) -> tuple[Array, Array, Array]:
+        """(times, S, S) transition matrices, their (times, S × S, knots × moves) derivatives, and those knots."""
         size, moves = self.chain.n_states, self.chain.n_moves
         inside = self.sample.within(times) & self.sample.within(np.array(start))
         legs = self._legs(start, np.where(inside, times, start))
-        width = len(self._knots) * moves * differentiate
+        rates = self._rates(legs.middle if len(legs.middle) else np.array([start]))
+        width = len(rates.knots) * moves * differentiate
         needed = size**2 * (2 * len(times) * width + 2 * len(legs.length) * (moves + 2))
         check_memory(needed, f"Transition matrices at {len(times):,} times", "Use fewer times, or merge states.")
-        theta, sides, shares, unknown = self._interpolate(legs.middle)
+        theta, unknown = rates.theta[: len(legs.length)], rates.unknown[: len(legs.length)]
         steps, changes = np.tile(np.eye(size), (len(theta), 1, 1)), np.zeros(0)
         if moves and len(theta):
             steps, changes = self.chain.transition(theta, legs.length)
@@ -159,7 +177,7 @@ class Intensity:
             if width:
                 slope = (slope.reshape(-1, size) @ step).reshape(-1, moves, size, size)
                 local = products[k] @ changes[k].transpose(2, 0, 1)
-                for knot, share in zip(sides[k], shares[k], strict=True):
+                for knot, share in zip(rates.sides[k], rates.shares[k], strict=True):
                     slope[knot] += share[:, None, None] * local
             if k + 1 in slots:
                 found[k + 1] = slope
@@ -167,7 +185,7 @@ class Intensity:
         doubtful = (np.maximum.accumulate(exposed)[legs.stop] > _DOUBT) | ~inside[:, None]
         matrices = np.where(products[legs.stop] < 1e-80, 0, products[legs.stop])
         matrices = np.where(doubtful[:, :, None], np.nan, matrices / matrices.sum(axis=2, keepdims=True))
-        return matrices, np.stack([found[stop].reshape(width, size**2).T for stop in legs.stop.tolist()])
+        return matrices, np.stack([found[stop].reshape(width, size**2).T for stop in legs.stop.tolist()]), rates.knots
 
     def transitions(self, start: float, times: Array) -> Array:
         """(times, S, S): P(start, t) for each t."""
@@ -179,10 +197,12 @@ class Intensity:
         Only the sandwich gives the covariance between knots. It collapses for a move that was seen a few times,
         so it is scaled up where the model's variances at the knots are the larger.
         """
-        matrices, jacobian = self._multiply(start, times, differentiate=True)
+        matrices, jacobian, knots = self._multiply(start, times, differentiate=True)
         if self.chain.n_moves == 0:
             return np.zeros_like(matrices), np.ones_like(matrices)
-        law, shape = self._uncertainty, matrices.shape
+        groups = int(np.clip(_INFLUENCES // (len(self._knots) * self.chain.n_moves), 200, 80 * len(self._knots)))
+        law = self._likelihood.uncertainty(self._knots[knots, None], self._fit(knots), groups=groups)
+        shape = matrices.shape
         assert law.influence is not None
         check_memory(len(law.influence) * matrices.size, f"A band at {len(times):,} times", "Use fewer times.")
         errors = law.influence.reshape(len(law.influence), -1) @ jacobian.reshape(matrices.size, -1).T
@@ -194,9 +214,8 @@ class Intensity:
         critical = critical_values(errors.reshape(-1, *shape), times, level, rng)
         window = min(3 * self.bandwidth * np.sqrt(self.kernel.variance) / max(self.sample.span, 1e-300), 1)
         critical = student(critical, window * self.sample.changes, self.sample.n_subjects)
-        exposure = law.exposure[:, : self.chain.n_states]
         gap = np.maximum(times - start, self.sample.visits.typical_gap)
-        size = exposure[self._interpolate(np.array([start]))[1][0]].mean(axis=0) / gap[:, None]
+        size = law.exposure[0, : self.chain.n_states] / gap[:, None]
         lower, upper = score_interval(matrices, shift, error, size[:, :, None], critical, bounded=True)
         still = (times == start)[:, None, None]
         return np.where(still, matrices, lower), np.where(still, matrices, upper)

@@ -117,7 +117,8 @@ def state_bounds(sample: Sample, times: Array, smoother: Smoother, level: Level,
     centre, squares = np.clip(apply_weights(slots.counts, weights)[0], 0, 1), weights**2 * slots.size
     ceiling = np.full(centre.shape, np.inf)
     if visits.n_subjects >= MIN_CLUSTERS:
-        sandwich, shape = _subject_variance(visits, slots, weights, centre), centre * (1 - centre)
+        share = apply_weights(slots.counts, weights**2)[0] / squares.sum(axis=1, keepdims=True)
+        sandwich, shape = _subject_variance(visits, slots, weights, centre), share * (1 - share)
         ceiling = np.where((shape > 1e-9) & (sandwich > 1e-18), shape / np.maximum(sandwich, 1e-18), np.inf)
 
     def interval(options: Resampling) -> tuple[Array, Array, Array]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pymarkovnp._checks import check_choice
 from pymarkovnp._errors import DataError
+from pymarkovnp.data._labels import show
 from pymarkovnp.data._record import RecordData, read_record
 from pymarkovnp.models.inhomogeneous._bandwidth import select_bandwidth
 from pymarkovnp.models.inhomogeneous._estimator import Smoother
@@ -31,6 +32,22 @@ def _is_continuous(data: RecordData, clock: str) -> bool:
             "Rescale the times, or use clock='continuous'."
         )
     return clock == "continuous" or data.end is not None or bool(broken.any())
+
+
+def _note_states(data: RecordData) -> None:
+    """Note the states that never occur, and those that only ever end a record."""
+    size = len(data.states)
+    lasting = data.joined if data.end is None else data.end > data.time
+    entered = np.bincount(data.state[1:][data.joined[:-1]], minlength=size)
+    if (unseen := np.bincount(data.state, minlength=size) == 0).any():
+        data.tally.notes.append(f"Never seen: {show(data.states.take(np.flatnonzero(unseen)))}.")
+    if (ending := (entered > 0) & (np.bincount(data.state[lasting], minlength=size) == 0)).any():
+        say = data.tally.caution if entered[ending].sum() > 1 else data.tally.notes.append
+        say(
+            f"Seen only at the end of a record: {show(data.states.take(np.flatnonzero(ending)))}. Transitions take "
+            "such a state as absorbing. State probabilities are shares of the rows observed at each time, so they "
+            "leave out records that ended earlier; for a cohort, use transition_band from its start."
+        )
 
 
 def _read_bandwidth(data: RecordData, value: Any, name: str) -> float | None:
@@ -85,6 +102,7 @@ class InhomogeneousMarkov:
             missing=missing,
         )  # fmt: skip
         self._continuous = _is_continuous(record, clock)
+        _note_states(record)
         self._samples = split_strata(
             len(record.states), record.subject, record.time, record.end, record.state, record.stratum, record.joined
         )

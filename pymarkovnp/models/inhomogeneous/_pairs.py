@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymarkovnp._errors import DataError
+from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import MAX_MOVES, Chain
 from pymarkovnp.chain._pairs import Pairs
 from pymarkovnp.models.inhomogeneous._sample import Sample, cut
@@ -39,13 +40,27 @@ def fitted_chain(chain: Chain, sample: Sample) -> Chain:
     return Chain(allowed, True, np.arange(len(allowed)) >= chain.n_states)
 
 
+def _usual_gap(start: Array, gap: Array) -> Array:
+    """The median gap of the pairs that start at about the same time.
+
+    A pair's own gap must not decide where it counts: a death, say, cuts the gap short, and the earliest
+    times would then see only deaths.
+    """
+    if len(gap) == 0:
+        return gap
+    count = int(np.clip(len(gap) // 20, 1, 10))
+    part = np.searchsorted(np.sort(start)[np.arange(1, count) * len(gap) // count], start, side="right")
+    medians = [(start[part == k].mean(), np.median(gap[part == k])) for k in np.flatnonzero(np.bincount(part))]
+    return np.interp(start, *np.transpose(medians))
+
+
 def make_pairs(sample: Sample, continuous: bool) -> Pairs:
-    """Consecutive observations placed at their middle, or spells cut at a fine grid of times."""
+    """Consecutive observations placed half a usual gap after the first, or spells cut at a fine grid of times."""
     if sample.end is not None:
         return _pieces(sample, sample.end)
     rows = np.flatnonzero(sample.following >= 0)
     gap = sample.gap[rows] if continuous else sample.gap[rows].round()
-    middle = sample.time[rows] + gap / 2
+    middle = sample.time[rows] + _usual_gap(sample.time[rows], gap) / 2
     if len(rows) > _EXACT_GAPS and len(np.unique(gap)) > _EXACT_GAPS // 20:
         # Gaps within a tenth of each other share their mean, so that their pairs share one matrix exponential.
         kind = (np.log(gap / gap.min()) / _GAP_CLASS).astype(np.intp)
@@ -56,7 +71,7 @@ def make_pairs(sample: Sample, continuous: bool) -> Pairs:
     )
 
 
-def _pieces(sample: Sample, end: np.ndarray) -> Pairs:
+def _pieces(sample: Sample, end: Array) -> Pairs:
     cells = np.clip(sample.changes / 10, 200, 5000)
     cells = max(min(cells, _MOST_PIECES * sample.span / (end - sample.time).sum()), 20)
     edges = np.linspace(*sample.limits, int(cells) + 1)

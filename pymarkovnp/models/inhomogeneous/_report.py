@@ -13,7 +13,7 @@ from pymarkovnp.data._labels import show
 from pymarkovnp.data._record import RecordData
 from pymarkovnp.inference._result import TestResult, chi2_result, untestable
 from pymarkovnp.models.inhomogeneous import _tables
-from pymarkovnp.models.inhomogeneous._fit import Fit
+from pymarkovnp.models.inhomogeneous._fit import FEW_CHANGES, Fit
 from pymarkovnp.models.inhomogeneous._intervals import Level
 
 if TYPE_CHECKING:
@@ -35,7 +35,12 @@ def constancy_test(data: RecordData, fit: Fit, periods: int | None) -> TestResul
         return untestable(name, null, str(error))
     df = sum(part.df for part in parts.values())
     if df == 0:
-        return untestable(name, null, "There are too few changes of state, at too few times, to compare periods.")
+        return untestable(
+            name,
+            null,
+            f"There are too few changes of state to compare periods. "
+            f"It takes {FEW_CHANGES} or more in a stratum, spread over time.",
+        )
     tables = []
     for stratum, part in parts.items():
         period, source, target = np.nonzero((part.observed > 0) | (part.expected > 1e-6))
@@ -49,7 +54,9 @@ def constancy_test(data: RecordData, fit: Fit, periods: int | None) -> TestResul
         }
         tables.append(table.rename(columns={key: f"{key}_" for key in columns}).assign(**columns))
     statistic = sum(part.statistic for part in parts.values())
-    return chi2_result(name, null, statistic, df, table=pd.concat(tables, ignore_index=True))
+    left = [data.design.stratum_name(k) for k in range(len(fit.samples)) if k not in parts or parts[k].df == 0]
+    notes = (f"The test leaves out the strata with too few changes of state: {show(left)}.",) if left else ()
+    return chi2_result(name, null, statistic, df, table=pd.concat(tables, ignore_index=True), notes=notes)
 
 
 def _own_grid(data: RecordData, fit: Fit, stratum: int, size: int, lead: float = 0.0) -> Points:
@@ -60,11 +67,20 @@ def _own_grid(data: RecordData, fit: Fit, stratum: int, size: int, lead: float =
     return data.points(times, data.design.examples.iloc[[stratum]].drop(columns=data.time_name, errors="ignore"))
 
 
+def _digits(times: Array) -> int:
+    """Enough significant digits to tell numeric times apart, whatever their offset."""
+    largest = float(np.abs(times).max())
+    return max(4 + int(np.clip(np.log10(largest / (np.ptp(times) or np.inf) + 1), 0, 12)), len(f"{largest:.0f}"))
+
+
 def _facts(data: RecordData, fit: Fit) -> list[tuple[str, Any]]:
     smoother, per_subject = fit.smoother, np.bincount(data.subject)
     unit = "" if data.axis.is_numeric else f" {data.axis.unit}s"
     ends = pd.Series(data.labels(np.array([0, smoother.span])))
-    limits = [f"{end:.12g}" if data.axis.is_numeric else str(end).removesuffix(" 00:00:00") for end in ends]
+    limits = [
+        f"{end:.{_digits(ends.to_numpy()) + 1}g}" if data.axis.is_numeric else str(end).removesuffix(" 00:00:00")
+        for end in ends
+    ]
     records = f"{np.count_nonzero(per_subject):,}"
     if once := np.count_nonzero(per_subject == 1):
         records += f" ({once:,} with one row)"
@@ -87,23 +103,10 @@ def _facts(data: RecordData, fit: Fit) -> list[tuple[str, Any]]:
     ]
 
 
-def _state_notes(data: RecordData, fit: Fit) -> list[str]:
-    counts = np.bincount(data.state, minlength=len(data.states))
-    table, notes = sum(sample.table for sample in fit.samples), []
-    timed = counts * 0 if data.end is None else np.bincount(data.state, data.end - data.time, len(counts))
-    if (unseen := counts == 0).any():
-        notes.append(f"Never seen: {show(data.states.take(np.flatnonzero(unseen)))}. Moves from there are unknown.")
-    if (ending := (np.sum(table, axis=1) == 0) & (np.sum(table, axis=0) > 0) & (timed == 0)).any():
-        notes.append(
-            f"Seen only at the end of a record: {show(data.states.take(np.flatnonzero(ending)))}. Transitions take "
-            "such a state as absorbing. State probabilities are shares of the records observed at each time, and "
-            "so leave out those that ended earlier."
-        )
-    return notes
-
-
 def _step_table(data: RecordData, fit: Fit, alpha: float) -> tuple[str, pd.DataFrame]:
     """Transition probabilities over one step or one typical gap, from a few times."""
+    if fit.chain.n_moves > _ROWS // 2:
+        raise DataError(f"There are {fit.chain.n_moves} moves; ask for them with transition_matrix or transition_band.")
     size, frames = len(data.states), []
     gap = float(np.mean([sample.typical_gap for sample in fit.samples if sample.typical_gap] or [1]))
     gap = float(f"{gap if data.end is None else gap / 2:.1g}") if fit.continuous else 1.0
@@ -125,21 +128,20 @@ def _step_table(data: RecordData, fit: Fit, alpha: float) -> tuple[str, pd.DataF
     return f"Transition probabilities {over}, with {100 * (1 - alpha):g}% intervals", pd.concat(frames)
 
 
-def _exact_times(data: RecordData, table: pd.DataFrame) -> pd.DataFrame:
-    """Write numeric times with enough digits to tell them apart, whatever their offset."""
+def _readable(data: RecordData, table: pd.DataFrame) -> pd.DataFrame:
+    """Drop negligible digits from the probabilities, and keep the needed ones in the times."""
+    table = table.round(dict.fromkeys(("estimate", "lower", "upper"), 6))
     if not data.axis.is_numeric or data.time_name not in table:
         return table
     times = table[data.time_name].to_numpy(float)
-    digits = 4 + int(np.clip(np.log10(max(np.abs(times).max(), 1e-300) / (np.ptp(times) or np.inf) + 1), 0, 12))
-    digits = max(digits, len(f"{np.abs(times).max():.0f}"))
-    return table.assign(**{data.time_name: [f"{time:.{digits}g}" for time in times]})
+    return table.assign(**{data.time_name: [f"{time:.{_digits(times)}g}" for time in times]})
 
 
 def summary(data: RecordData, fit: Fit, alpha: float) -> "Summary":
     """The summary. What would be a warning elsewhere is a note here."""
     from pymarkovnp.report._summary import make_summary
 
-    facts, notes = _facts(data, fit), [*data.tally.notes, *_state_notes(data, fit)]
+    facts, notes = _facts(data, fit), list(data.tally.notes)
     options = _tables.read_resampling(data, alpha, None, "auto", 0.0, False, 0)
     shown = slice(1, None, 2) if len(data.states) == 2 else slice(None)
     count = int(np.clip(_ROWS / 2 / len(data.states) / len(fit.samples), 3, 7))
@@ -165,7 +167,7 @@ def summary(data: RecordData, fit: Fit, alpha: float) -> "Summary":
             notes.append(str(found.message))
         else:
             warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)
-    tables = [(title, _exact_times(data, table)) for title, table in tables]
+    tables = [(title, _readable(data, table)) for title, table in tables]
     return make_summary("Inhomogeneous Markov process", facts, tables, [test], notes)
 
 

@@ -18,7 +18,7 @@ from pymarkovnp.data._labels import show
 from pymarkovnp.data._record import RecordData
 from pymarkovnp.models.inhomogeneous._bootstrap import Resampling
 from pymarkovnp.models.inhomogeneous._estimator import memory
-from pymarkovnp.models.inhomogeneous._fit import Fit
+from pymarkovnp.models.inhomogeneous._fit import FEW_CHANGES, Fit
 from pymarkovnp.models.inhomogeneous._intervals import Level
 
 _COLUMNS = ("estimate", "lower", "upper")
@@ -122,10 +122,10 @@ def warn_few_changes(data: RecordData, fit: Fit, points: Points) -> None:
     """Warn of intervals whose width rests on a handful of changes of state."""
     for stratum in np.unique(points.stratum[points.stratum >= 0]).tolist():
         sample, name = fit.samples[stratum], data.design.stratum_name(stratum)
-        if sample.changes < 20 and sample.n_subjects < MIN_CLUSTERS:
+        if sample.changes < FEW_CHANGES and sample.n_subjects < MIN_CLUSTERS:
             warn(
                 f"The data{name and f' for {name}'} have only {sample.changes} changes of state, too few to tell "
-                "persistence from trend, so the intervals may be too narrow."
+                "persistence from trend, so the intervals are rough."
             )
             return
 
