@@ -12,7 +12,6 @@ from r_compat._report import OWN, Ledger, describe, moves, places
 from r_compat._session import call, script
 
 _MOST_DUAL = 4_000_000  # pairs of observations times pairs of states
-_INTERPOLATED = 5e-3
 _STEPS = 40
 _PRODUCT = """function(steps, length) Reduce(`%*%`, lapply(seq_len(dim(steps)[1]), function(k)
   if (is.null(length)) slice(steps, k) else expm::expm(slice(steps, k) * length)))"""
@@ -46,14 +45,14 @@ class _Stratum:
             for smoother in (self.fit.smoother, self.fit.dual_smoother)
         ]
 
-    def likelihood(self) -> tuple[Problem, Array] | None:
-        """The pairs, and three times in the middle of cells on which the fitted rates are held constant."""
+    def likelihood(self) -> tuple[Problem, Array, Array] | None:
+        """The pairs; three times in the middle of cells on which the rates are constant; and the knots of the fit."""
         if self.fit.chain.n_moves == 0 or len(self.fit.pairs[self.index]) == 0:
             return None
         intensity = self.fit._intensity(self.index, self.fit.pair_bandwidth)
-        problem, knots = Problem.read(intensity._likelihood), intensity._knots
-        nearest = np.abs(knots[:, None] - np.quantile(problem.x, [0.25, 0.5, 0.75])).argmin(axis=0)
-        return problem, np.unique(intensity._cell_middles(knots[nearest]))
+        problem = Problem.read(intensity._likelihood)
+        times = intensity._cell_middles(np.quantile(problem.x, [0.25, 0.5, 0.75], method="lower"))
+        return problem, np.unique(times), intensity._knots
 
     def labels(self, times: Array) -> tuple[list[Any], Array]:
         """Times as the user writes them, and the exact places of those on the axis."""
@@ -106,35 +105,52 @@ def _check_states(ledger: Ledger, results: Any, stratum: _Stratum, at: pd.DataFr
     ledger.compare("dual-state P(s, t)", where, ours, found["dual"], 10 * tolerance, source)
 
 
-def _check_rates(ledger: Ledger, results: Any, stratum: _Stratum, problem: Problem, times: Array) -> None:
-    size, continuous = len(results.states), problem.continuous
+def _estimate(results: Any, stratum: _Stratum, time: float) -> Array:
+    """The generator at a time, or the matrix of the step that has its middle there."""
+    if results.clock == "continuous":
+        return results.generator(stratum.labels(np.array([time]))[0][0], at=stratum.at).to_numpy()
+    return results.transition_matrix(*stratum.labels(time + np.array([-0.5, 0.5]))[0], at=stratum.at).to_numpy()
+
+
+def _refit(ledger: Ledger, problem: Problem, time: float, knots: Array, ours: Array) -> Array | None:
+    """R's maxima at the knots on either side of a time, with their rates or odds interpolated."""
+    size, start = len(ours), ours
+    if len(problem.allowed) > size:  # a spell's move goes to an absorbing copy of its target
+        own = np.diag(np.diag(ours))
+        start = np.block([[own, ours - own], [np.zeros((size, 2 * size))]])
+    shares = np.maximum(1 - np.abs(np.interp(time, knots, np.arange(len(knots))) - np.arange(len(knots))), 0)
+    total = np.zeros((size, size))
+    for knot in np.flatnonzero(shares > 1e-9):
+        if (found := maximize(ledger, "the local likelihood", problem, knots[[knot]], start)) is None:
+            return None
+        matrix = found["matrix"][:size].reshape(size, -1, size).sum(axis=1)
+        total += shares[knot] * (matrix if problem.continuous else matrix / np.maximum(np.diag(matrix), 1e-12)[:, None])
+    return total if problem.continuous else total / total.sum(axis=1, keepdims=True)
+
+
+def _check_rates(ledger: Ledger, results: Any, stratum: _Stratum, problem: Problem, times: Array, knots: Array) -> None:
+    continuous, first = problem.continuous, stratum.record["time"].min()
     quantity = "generator" if continuous else "one-step matrix"
+    steps = times if continuous else first + np.floor(times - first) + 0.5
+    for time, step in zip(times, steps, strict=True):
+        ours = _estimate(results, stratum, step)
+        if (theirs := _refit(ledger, problem, time, knots, ours)) is not None:
+            where = places(stratum.name(stratum.labels(np.array([step]))[0][0]), moves(results.states))
+            ledger.compare(quantity, where, ours, theirs, 5 * SEARCHED * problem.scale(theirs), OWN)
+    ledger.note("R maximises the local likelihood at pymarkovnp's knots, between which both are interpolated.")
+    _check_product(ledger, results, stratum, problem, steps[0], quantity)
 
-    def estimate(time: float) -> Array:
-        """The generator at a time, or the matrix of the step that has its middle there."""
-        if continuous:
-            return results.generator(stratum.labels(np.array([time]))[0][0], at=stratum.at).to_numpy()
-        return results.transition_matrix(*stratum.labels(time + np.array([-0.5, 0.5]))[0], at=stratum.at).to_numpy()
 
-    first = stratum.record["time"].min()
-    times = times if continuous else first + np.floor(times - first) + 0.5
-    for time in times:
-        ours = start = estimate(time)
-        if len(problem.allowed) > size:  # a spell's move goes to an absorbing copy of its target
-            own = np.diag(np.diag(ours))
-            start = np.block([[own, ours - own], [np.zeros((size, 2 * size))]])
-        if (found := maximize(ledger, quantity, problem, np.array([time]), start)) is not None:
-            theirs = found["matrix"][:size].reshape(size, -1, size).sum(axis=1)
-            where = places(stratum.name(stratum.labels(np.array([time]))[0][0]), moves(results.states))
-            ledger.compare(quantity, where, ours, theirs, _INTERPOLATED * problem.scale(theirs), OWN)
-    ledger.note("pymarkovnp interpolates the local likelihood between knots and R does not, so the tolerance is wider.")
-
+def _check_product(
+    ledger: Ledger, results: Any, stratum: _Stratum, problem: Problem, time: float, quantity: str
+) -> None:
+    continuous = problem.continuous
     gap = float(problem.pairs["gap"].mean())
     length = min(2 * gap, results.pair_bandwidth / 4) / _STEPS if continuous else 1.0
     count = _STEPS if continuous else int(np.clip(2 * gap, 2, _STEPS))
-    middles = times[0] + length * np.arange(count)
+    middles = time + length * np.arange(count)
     labels = stratum.labels(np.array([middles[0] - length / 2, middles[-1] + length / 2]))[0]
-    steps = np.stack([estimate(time) for time in middles])
+    steps = np.stack([_estimate(results, stratum, middle) for middle in middles])
     if np.isnan(steps).any():
         ledger.skip("P(s, t)", "A state has no data over the stretch that was tried.")
         return

@@ -1,6 +1,6 @@
 """Check a `PanelMarkov` fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from r_compat._report import OWN, UNCHECKED, Ledger, describe, moves, places
 from r_compat._session import call, script
 
 _MOST_STATES = 30  # for the derived quantities, whose intervals the public methods compute too
+_MOST_MOVES = 20  # for msm's optimiser
 _ONE_STEP = """function(pairs, size) {
   states <- as.character(seq_len(size))
   visits <- cbind(states[pairs$origin], states[pairs$destination])
@@ -30,21 +31,35 @@ class _Panel:
     """All that is read from the private attributes of the results."""
 
     points: Points
-    problems: list[Problem | None]  # by stratum
+    problems: list[Problem | None]  # by point
+    strata: int  # how many hold transitions
     regularization: str
     mean_weight: float
+    stream: bool
 
     @classmethod
     def read(cls, results: Any, at: At) -> "_Panel":
-        surface, (transitions, fit) = results._surface, results._rows
-        design = surface.setting.design
-        if at is None:  # the quartiles of the first numeric column, in each stratum
+        surface, source = results._surface, results._source
+        stream, design = not isinstance(source, tuple), surface.setting.design
+        if at is None and stream:
+            at = source.reference_points()
+        elif at is None:  # the quartiles of the first numeric column, in each stratum
             at = design.default_at(1)
             for variable, quantiles in list(design.quantiles.items())[:1]:
                 quartiles = quantiles.iloc[[len(quantiles) * k // 4 for k in (1, 2, 3)]].drop_duplicates()
                 at = at.drop(columns=variable.name).merge(quartiles.to_frame(variable.name), how="cross")[at.columns]
-        problems = [smoother and Problem.read(smoother) for smoother in fit.smoothers]
-        return cls(surface.points(at), problems, surface.options.regularization, transitions.mean_weight)
+        points, smoothers = surface.points(at), [*surface.smoothers, None]  # stratum -1 has no data
+        if stream:
+            problems = [
+                smoothers[stratum] and Problem.counted(surface.setting.chain, *smoothers[stratum].counts(point[None]))
+                for stratum, point in zip(points.stratum, points.numeric, strict=True)
+            ]
+            points = replace(points, numeric=points.numeric[:, :0])
+        else:
+            by_stratum = {k: smoothers[k] and Problem.read(smoothers[k]) for k in set(points.stratum.tolist())}
+            problems = [by_stratum[stratum] for stratum in points.stratum.tolist()]
+        strata, weight = sum(one is not None for one in smoothers), (source if stream else source[0]).mean_weight
+        return cls(points, problems, strata, surface.options.regularization, weight, stream)
 
 
 def check_panel(ledger: Ledger, results: Any, at: At) -> None:
@@ -55,9 +70,9 @@ def check_panel(ledger: Ledger, results: Any, at: At) -> None:
     labels = describe(panel.points.frame)
     for k in progress(range(len(labels)), "Checking against R"):
         stratum, here, point = int(panel.points.stratum[k]), panel.points.frame.iloc[[k]], panel.points.numeric[k]
-        problem = panel.problems[stratum] if stratum >= 0 else None
-        if problem is None:
-            ledger.skip(f"the estimate at {labels[k]}", "No transition starts in that stratum.")
+        problem = panel.problems[k]
+        if problem is None or problem.pairs.empty:
+            ledger.skip(f"the estimate at {labels[k]}", "There are no transitions there.")
             continue
         ours = (results.generator if problem.continuous else results.transition_matrix)(here).to_numpy()
         gap = problem.pairs["gap"].median()
@@ -71,18 +86,26 @@ def check_panel(ledger: Ledger, results: Any, at: At) -> None:
                 likelihoods.setdefault(source, {})[stratum] = llf
         if not np.isnan(ours).any():
             _check_derived(ledger, results, here, ours, horizon, panel.regularization)
-    strata = sum(problem is not None for problem in panel.problems)
-    totals = {source: sum(parts.values()) for source, parts in likelihoods.items() if len(parts) == strata}
-    for source, total in totals.items():
-        ledger.compare(
-            "−2 log L", "", -2 * results.llf, -2 * total * panel.mean_weight, 1e-3 * panel.mean_weight, source
-        )
-        ledger.note("R evaluates the likelihood at our estimates.")
-    if not totals:
-        ledger.skip("llf", "It is checked for likelihood fits without a kernel, at points in every stratum.")
+    _check_llf(ledger, results, panel, likelihoods)
+    if panel.stream:
+        ledger.skip("the stream's sums", "A stream keeps no rows, so R starts from its kernel-weighted counts.")
     if results.bandwidth:
         ledger.skip("the choice of bandwidth and degree", "R is given them.")
     ledger.skip("intervals, bands and tests", "No R package has these forms. They are validated by simulation.")
+
+
+def _check_llf(ledger: Ledger, results: Any, panel: _Panel, likelihoods: dict[str, dict[int, float]]) -> None:
+    totals = {source: sum(parts.values()) for source, parts in likelihoods.items() if len(parts) == panel.strata}
+    try:
+        llf = results.llf if totals and not np.isfinite(list(results.bandwidth.values())).any() else None
+    except DataError:  # a stream that left out some strata
+        llf = None
+    if llf is None:
+        ledger.skip("llf", "It is checked for likelihood fits without a kernel, at points in every stratum.")
+        return
+    for source, total in totals.items():
+        ledger.compare("−2 log L", "", -2 * llf, -2 * total * panel.mean_weight, 1e-3 * panel.mean_weight, source)
+    ledger.note("R evaluates the log-likelihood at our estimates.")
 
 
 def _check_likelihood(
@@ -92,7 +115,7 @@ def _check_likelihood(
     where, pairs = places(describe(at), moves(results.states)), problem.pairs
     plain = not problem.smooth and (pairs["weight"] == 1).all()
     sloped = problem.degree == 1 and len(point) > 0
-    found = {}
+    found, before = {}, len(ledger.rows)
     if plain and problem.continuous and not np.isnan(ours).any():
         try:
             found["msm::msm"] = _check_msm(ledger, results, problem, at, point, ours, horizon)
@@ -103,15 +126,19 @@ def _check_likelihood(
         left = problem.allowed.any(axis=1)
         cells = [label for label, kept in zip(where, left.repeat(len(ours)), strict=True) if kept]
         ledger.compare("one-step matrix", cells, ours[left], counted[left], 1e-10, "markovchain")
-    llf = compare_maximum(ledger, "generator" if problem.continuous else "one-step matrix", where, problem, point, ours)
-    return found if problem.smooth else found | {OWN: llf}
+    # Where msm or markovchain has made the estimate again, the check stands without our own script.
+    essential = all(row["verdict"] == UNCHECKED for row in ledger.rows[before:])
+    quantity = "generator" if problem.continuous else "one-step matrix"
+    llf = compare_maximum(ledger, quantity, where, problem, point, ours, essential)
+    return found | {OWN: llf}
 
 
 def _check_msm(
     ledger: Ledger, results: Any, problem: Problem, at: pd.DataFrame, point: Array, ours: Array, horizon: float
 ) -> float:
-    """Compare with msm's maximum, unless there are covariates. Return its log-likelihood at our estimates."""
+    """Compare with msm's maximum, where that is quick. Return its log-likelihood at our estimates."""
     terms = len(point) * problem.degree
+    search = terms == 0 and np.count_nonzero(ours > 0) <= _MOST_MOVES
     found = call(
         script("msm"),
         pairs=problem.pairs,
@@ -120,9 +147,13 @@ def _check_msm(
         slopes=_log_slopes(results, at, ours)[:terms] if terms else [],
         exact=problem.exact,
         horizon=horizon,
+        search=search,
     )
-    if terms:
-        ledger.note("msm is slow with covariates, so it only evaluates its likelihood; our own script maximises.")
+    if not search:
+        ledger.note("msm is slow with covariates or many moves, so it only evaluates its likelihood; our own script maximises.")
+        return -found["deviance"] / 2
+    if "failure" in found:
+        ledger.skip("msm's own maximum", f"R says: {found['failure']}")
         return -found["deviance"] / 2
     where, scale = places(describe(at), moves(results.states)), problem.scale(found["generator"])
     short = found["least"] > found["deviance"] - 2e-7 and np.abs(ours.sum(axis=1, keepdims=True) / scale).max() < 1e-9

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._types import Array
+from pymarkovnp.chain._chain import Chain
 from pymarkovnp.chain._local import _PARAMETRIC_RIDGE, RIDGE, LocalLikelihood
+from pymarkovnp.chain._pairs import Cells
 from r_compat._errors import RError
 from r_compat._report import OWN, UNCHECKED, Ledger
 from r_compat._session import call, script
 
 SEARCHED = 2e-4  # the tolerance for two optimisers' answers, on the scale of a probability
-_LARGEST = 4_000_000  # distinct pairs times the cube of the number of states
+_LARGEST = 1_000_000  # distinct pairs times the square of the number of states or, with slopes, its cube
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,14 @@ class Problem:
             binned = local._noded.positions[local._noded.cells.node[local._noded.cell]]
         return cls(frame, pairs.covariates, binned, *smoothing, chain.allowed, chain.continuous, chain.exact)
 
+    @classmethod
+    def counted(cls, chain: Chain, cells: Cells, weights: Array) -> "Problem":
+        """The same from a stream's (1, cells) weighted counts at one point."""
+        columns = {"origin": cells.origin + 1, "destination": cells.destination + 1, "gap": cells.gap}
+        frame = pd.DataFrame(columns | {"weight": weights[0]})[weights[0] > 0]
+        x = np.empty((len(frame), 0))
+        return cls(frame, x, x, np.empty(0), "gaussian", 0, chain.allowed, chain.continuous, chain.exact)
+
     @property
     def smooth(self) -> bool:
         """Whether a kernel weighs the pairs."""
@@ -54,7 +64,9 @@ class Problem:
         return np.maximum(np.nansum(np.abs(matrix), axis=1, keepdims=True) / 2, 0.1 / self.pairs["gap"].mean())
 
 
-def maximize(ledger: Ledger, quantity: str, problem: Problem, point: Array, ours: Array) -> dict[str, Any] | None:
+def maximize(
+    ledger: Ledger, quantity: str, problem: Problem, point: Array, ours: Array, essential: bool = True
+) -> dict[str, Any] | None:
     """R's maximum at a point, started near `ours`. None, and a line in the report, if R cannot find it."""
     ledger.note("R's optimisers start with each rate or probability up to 20% away from our estimate.")
     if not np.array_equal(problem.x, problem.binned):
@@ -75,10 +87,12 @@ def maximize(ledger: Ledger, quantity: str, problem: Problem, point: Array, ours
             limit=_LARGEST,
         )
     except RError as error:
-        ledger.skip(quantity, str(error))
+        ledger.skip(quantity, str(error), essential)
         return None
     if found is None:
-        ledger.skip(quantity, "There are too many states and distinct pairs for the R script to maximise over.")
+        ledger.skip(
+            quantity, "There are too many states and distinct pairs for the R script to maximise over.", essential
+        )
     return found
 
 
@@ -91,10 +105,10 @@ def excuse(found: dict[str, Any], ours: Array) -> tuple[str, str] | None:
 
 
 def compare_maximum(
-    ledger: Ledger, quantity: str, where: list[str], problem: Problem, point: Array, ours: Array
+    ledger: Ledger, quantity: str, where: list[str], problem: Problem, point: Array, ours: Array, essential: bool
 ) -> float:
     """Compare a generator or one-step matrix with R's maximum. Return R's log-likelihood at our estimate."""
-    found = maximize(ledger, quantity, problem, point, ours)
+    found = maximize(ledger, quantity, problem, point, ours, essential)
     if found is None:
         return np.nan
     tolerance = SEARCHED * problem.scale(found["matrix"])

@@ -40,18 +40,21 @@ class CheckReport:
         Of R, rpy2, the R packages used, and pymarkovnp.
     notes : tuple of str
         How R's numbers were made.
+    complete : bool
+        False if R could not make the estimate itself again, as for a very large chain.
     """
 
     title: str
     table: pd.DataFrame
     versions: Mapping[str, str]
     notes: tuple[str, ...] = ()
+    complete: bool = True
 
     @property
     def ok(self) -> bool:
-        """Whether something was compared, and every difference beyond its tolerance was shown to be R's error."""
+        """Whether R recomputed the estimate, and no difference beyond its tolerance counts against ours."""
         found = set(self.table["verdict"])
-        return bool(found - {UNCHECKED}) and not found & {DISAGREE, PYTHON_WRONG}
+        return self.complete and bool(found - {UNCHECKED}) and not found & {DISAGREE, PYTHON_WRONG}
 
     def __bool__(self) -> bool:
         return self.ok
@@ -62,7 +65,8 @@ class CheckReport:
     def _outcome(self) -> str:
         counts = self.table["verdict"].value_counts()
         tally = ", ".join(f"{verdict}: {counts[verdict]:,}" for verdict in _VERDICTS if verdict in counts)
-        return f"{'passed' if self.ok else 'FAILED'} ({tally})"
+        word = "passed" if self.ok else "FAILED" if DISAGREE in counts or PYTHON_WRONG in counts else "INCOMPLETE"
+        return f"{word} ({tally})"
 
     def summary(self) -> "Summary":
         """Report the versions, the worst number of each quantity, and what was not checked.
@@ -142,6 +146,7 @@ class Ledger:
         self.rows: list[dict[str, Any]] = []
         self._notes: dict[str, None] = {}
         self._versions = require()
+        self._complete = True
 
     def require(self, *packages: str) -> None:
         """Insist on some R packages, and record their versions."""
@@ -176,8 +181,9 @@ class Ledger:
                 dict(zip(COLUMNS, (quantity, label, a, b, difference, limit, verdict, source, note), strict=True))
             )
 
-    def skip(self, quantity: str, reason: str) -> None:
-        """List something that was not checked, once."""
+    def skip(self, quantity: str, reason: str, essential: bool = False) -> None:
+        """List something that was not checked, once. If it is `essential`, the report cannot pass."""
+        self._complete &= not essential
         row = {"quantity": quantity, "where": "", "verdict": UNCHECKED, "source": "", "note": reason}
         if row not in self.rows:
             self.rows.append(row)
@@ -188,4 +194,6 @@ class Ledger:
 
         table = pd.DataFrame(self.rows)
         table = table.reindex(columns=[*COLUMNS, *(name for name in table.columns if name not in COLUMNS)])
-        return CheckReport(title, table, {"pymarkovnp": __version__, **self._versions}, tuple(self._notes))
+        return CheckReport(
+            title, table, {"pymarkovnp": __version__, **self._versions}, tuple(self._notes), self._complete
+        )

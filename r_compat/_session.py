@@ -152,7 +152,8 @@ def evaluate(source: str, arguments: dict[str, Any], convert: bool = True) -> An
 def _exchange(source: str, arguments: Node | None, convert: bool) -> tuple[Any, list[str], list[str]]:
     from rpy2 import rinterface
 
-    value, error, said = _start()(rinterface.StrSexpVector([source]), _send(arguments), convert)
+    callbacks: list[Any] = []  # R holds no reference that keeps a Python function alive
+    value, error, said = _start()(rinterface.StrSexpVector([source]), _send(arguments, callbacks), convert)
     if convert:
         value = _receive(value)
     elif not len(error):
@@ -163,7 +164,7 @@ def _exchange(source: str, arguments: Node | None, convert: bool) -> tuple[Any, 
     return value, list(error), list(said)
 
 
-def _send(node: Node | None) -> Any:
+def _send(node: Node | None, callbacks: list[Any]) -> Any:
     from rpy2 import rinterface
 
     if node is None:
@@ -171,8 +172,9 @@ def _send(node: Node | None) -> Any:
     values = node.values
     if callable(values):
         vector = rinterface.rternalize(lambda x: rinterface.FloatSexpVector(values(np.array(list(x))).tolist()))
+        callbacks.append(vector)
     elif isinstance(values, list):
-        vector = rinterface.ListSexpVector([_send(item) for item in values])
+        vector = rinterface.ListSexpVector([_send(item, callbacks) for item in values])
     elif values.dtype.kind in "if" and len(values):
         numeric = rinterface.IntSexpVector if values.dtype.kind == "i" else rinterface.FloatSexpVector
         vector = numeric.from_memoryview(memoryview(np.ascontiguousarray(values)))
@@ -184,7 +186,7 @@ def _send(node: Node | None) -> Any:
             vector,
             rinterface.IntSexpVector((node.missing + 1).tolist()),
             rinterface.StrSexpVector(list(node.attributes)),
-            rinterface.ListSexpVector([_send(item) for item in node.attributes.values()]),
+            rinterface.ListSexpVector([_send(item, callbacks) for item in node.attributes.values()]),
         ]
     )
 

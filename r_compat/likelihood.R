@@ -44,8 +44,36 @@ dual_exponential <- function(X, time, size) {
   dual_power(series, pieces, size)
 }
 
+# When all pairs share one matrix, both clocks give a mixture of its powers (by uniformisation, if continuous).
+# Returns NULL if that takes too many powers.
+dual_mixture <- function(A, end, pairs, continuous) {
+  size <- nrow(A)
+  rate <- if (continuous) max(-diag(A), 1e-100) else 1
+  last <- if (continuous) stats::qpois(1e-18, rate * max(pairs$gap), lower.tail = FALSE) + size else max(pairs$gap)
+  group <- match(paste(pairs$origin, pairs$destination), unique(paste(pairs$origin, pairs$destination)))
+  first <- which(!duplicated(group))
+  if (last > 1000 || last * (length(first) * size^2 + nrow(pairs)) > 2e7) return(NULL)
+  mix <- outer(rate * pairs$gap, 0:last, if (continuous) function(mean, k) stats::dpois(k, mean) else `==`)
+  step <- if (continuous) diag(size) + A / rate else A
+  place <- cbind(seq_len(length(first) * size), pairs$origin[first])
+  power <- diag(size)
+  change <- matrix(0, length(first) * size, size)
+  powers <- matrix(0, last + 1, size^2)
+  changes <- array(0, c(length(first), size^2, last + 1))
+  for (k in 0:last + 1) {
+    powers[k, ] <- power
+    changes[, , k] <- change
+    change <- change %*% step
+    change[place] <- change[place] + tcrossprod(end[first, , drop = FALSE], power) / rate
+    power <- power %*% step
+  }
+  slope <- matrix(0, nrow(pairs), size^2)
+  for (g in seq_along(first)) slope[group == g, ] <- tcrossprod(mix[group == g, , drop = FALSE], changes[g, , ])
+  list(mix %*% powers, slope)
+}
+
 # Each pair's probability, or its density for an exact entry, and the derivative of its logarithm in the pair's matrix.
-pair_terms <- function(A, pairs, chain) {
+pair_terms <- function(A, pairs, chain, shared) {
   size <- nrow(chain$allowed)
   n <- nrow(A)
   entry <- function(i, j) cbind(rep(seq_len(n), size), c(i + size * (j - 1)))
@@ -54,7 +82,8 @@ pair_terms <- function(A, pairs, chain) {
   end <- ifelse(rep(exact, size), A[entry(states, pairs$destination)], states == pairs$destination)
   direction <- 0 * A
   direction[entry(states, pairs$origin)] <- end
-  found <- (if (chain$continuous) dual_exponential else dual_power)(list(A, direction), pairs$gap, size)
+  found <- if (shared) dual_mixture(matrix(A[1, ], size), matrix(end, n), pairs, chain$continuous)
+  if (is.null(found)) found <- (if (chain$continuous) dual_exponential else dual_power)(list(A, direction), pairs$gap, size)
   reached <- found[[1]][entry(pairs$origin, states)]
   chance <- rowSums(matrix(reached * end, n))
   slope <- found[[2]][, t(matrix(seq_len(size^2), size)), drop = FALSE]
@@ -85,7 +114,7 @@ local_model <- function(pairs, offsets, ridge, chain) {
     tilt[, moving] <- exp(pmin(offsets %*% matrix(p[-roots], ncol(offsets), sum(moving)), 50))
     sizes <- sweep(tilt, 2, p[roots]^2, `*`)
     A <- matrices(sizes)
-    terms <- pair_terms(A, pairs, chain)
+    terms <- pair_terms(A, pairs, chain, ncol(offsets) == 0)
     slope <- terms$slope[, cells, drop = FALSE]
     slope <- if (chain$continuous) slope - terms$slope[, diagonal[from], drop = FALSE] else
       (slope - ((slope * A[, cells]) %*% leaves)[, from]) / (sizes %*% leaves)[, from]
@@ -133,7 +162,7 @@ function(pairs, x, binned, point, bandwidth, kernel, degree, ridge, chain, ours,
   weight <- c(rowsum(pairs$weight, key, reorder = FALSE))
   pairs <- pairs[first, ]
   pairs$weight <- weight
-  if (nrow(pairs) * size^3 > limit) return(NULL)
+  if (nrow(pairs) * size^(2 + any(sloped)) > limit || sum(chain$allowed) > 400) return(NULL)
 
   model <- local_model(pairs, offsets[first, , drop = FALSE], ridge[sloped], chain)
   roots <- seq_along(model$cells)

@@ -1,6 +1,6 @@
-# msm on one stratum's pairs, each as a subject seen twice: its likelihood at our estimates and, without covariates,
+# msm on one stratum's pairs, each as a subject seen twice: its likelihood at our estimates and, with `search`,
 # its own maximum. `offsets` are the covariates less the point at which `ours` is the generator.
-function(pairs, offsets, ours, slopes, exact, horizon) {
+function(pairs, offsets, ours, slopes, exact, horizon, search) {
   visits <- data.frame(
     id = rep(seq_len(nrow(pairs)), each = 2),
     time = c(rbind(0, pairs$gap)),
@@ -18,11 +18,15 @@ function(pairs, offsets, ours, slopes, exact, horizon) {
   }
   fit <- function(...) suppressWarnings(do.call(msm::msm, c(model, list(...))))
   deviance <- fit(qmatrix = ours, fixedpars = TRUE)$minus2loglik
-  if (length(terms)) return(list(deviance = deviance))
+  if (!search) return(list(deviance = deviance))
   start <- ours * exp(0.2 * cos(2 * seq_along(ours)))
-  control <- list(parscale = 1 / sqrt(1 + (t(ours * vapply(seq_len(nrow(ours)), function(state)
-    sum(pairs$gap[pairs$origin == state]), 0)))[moves]), reltol = 1e-13, maxit = 100)
-  best <- fit(qmatrix = start, method = "BFGS", control = control)
+  time <- vapply(seq_len(nrow(ours)), function(state) sum(pairs$gap[pairs$origin == state]), 0)
+  # Bounds far from the start keep the line search from overflowing.
+  best <- tryCatch(error = conditionMessage, fit(
+    qmatrix = start, method = "L-BFGS-B", lower = log(t(start)[moves]) - 3, upper = log(t(start)[moves]) + 3,
+    control = list(parscale = 1 / sqrt(0.01 + t(ours * time)[moves]), factr = 10, maxit = 200, lmm = 30)
+  ))
+  if (is.character(best)) return(list(deviance = deviance, failure = best))
   list(
     deviance = deviance,
     least = best$minus2loglik,

@@ -99,8 +99,8 @@ kernel_table <- function(x, y, fit) {
 
 # Lacour (2006), section 4.2, and the proper densities nearest to it.
 quotient_table <- function(x, y, fit) {
-  joint <- projection(cbind(x, (y - fit$low) / fit$length), fit$joint)
-  marginal <- projection(x, fit$marginal)
+  joint <- projection(fit$u, fit$joint)
+  marginal <- projection(fit$u[, -ncol(fit$u), drop = FALSE], fit$marginal)
   ratio <- function(top, bottom) ifelse(abs(bottom) > 1e-9 & abs(top / bottom) <= fit$cap * (1 + 1e-9), top / bottom, 0)
   grid <- seq(0, 1, length.out = fit$grid_size)
   nodes <- lattice_nodes(fit$axes)
