@@ -163,7 +163,7 @@ def calibration(quick: bool) -> list[Rate]:
     rates = []
     for design, once, sizes, runs in DESIGNS:
         for count in sizes:
-            outcomes = replicate(f"panel {design} {count}", partial(once, count), runs // 40 if quick else runs)
+            outcomes = replicate(f"panel {design} {count}", partial(once, count), runs // 50 if quick else runs)
             rates += [Rate("PanelMarkov", *key, design, count, [one[key] for one in outcomes]) for key in outcomes[0]]
     return rates
 

@@ -47,7 +47,7 @@ def _walk(
             work[0, a, c] = row[a, c]
             row[a, c] *= weight
     old, done = 0, 0
-    while (done < least or done < steps or weight > 1e-17) if continuous else done < steps:
+    while (done < least or done < steps or weight * steps > 1e-16 * (done + 1)) if continuous else done < steps:
         new = 1 - old
         for a in range(size):
             for c in range(width):

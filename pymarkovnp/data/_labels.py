@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -60,27 +61,24 @@ class Levels:
     def __len__(self) -> int:
         return len(self.labels)
 
-    def codes(self, values: Any, remedy: str = "Use one of those.") -> Array:
-        """Positions of `values` among the labels, with -1 where missing. Unknown values are refused."""
-        codes, found = distinct(as_series(values), self.name)
-        by_key = {label_key(label): i for i, label in enumerate(self.labels)}
-        by_value = {label: i for i, label in enumerate(self.labels)}
-        positions = []
-        for value in map(tidy_label, found):
-            position = -1 if value is None else by_key.get(label_key(value), by_value.get(value))
-            if position is None:
-                raise DataError(
-                    f"{value!r} is not a known value of {self.name!r}, which has {show(self.labels)}. {remedy}"
-                )
-            positions.append(position)
-        return np.array([*positions, -1], dtype=np.intp)[codes]
+    @cached_property
+    def _positions(self) -> tuple[dict[str, int], dict[Any, int]]:
+        return {label_key(label): i for i, label in enumerate(self.labels)}, {v: i for i, v in enumerate(self.labels)}
 
-    def code(self, label: Any) -> int:
-        """Position of one label."""
-        code = int(self.codes(pd.Series([label], dtype=object))[0])
-        if code < 0:
-            raise DataError(f"A value of {self.name!r} is needed, one of {show(self.labels)}; got {label!r}.")
-        return code
+    def code(self, label: Any, remedy: str = "Use one of those.") -> int:
+        """Position of one label. An unknown one is refused."""
+        by_key, by_value = self._positions
+        label = tidy_label(label)
+        position = by_key.get(label_key(label), by_value.get(label) if isinstance(label, Real) else None)
+        if position is None:
+            raise DataError(f"{label!r} is not a known value of {self.name!r}, which has {show(self.labels)}. {remedy}")
+        return position
+
+    def codes(self, values: Any, remedy: str = "Use one of those.") -> Array:
+        """Positions of `values` among the labels, with -1 where missing."""
+        codes, found = distinct(as_series(values), self.name)
+        positions = [-1 if tidy_label(value) is None else self.code(value, remedy) for value in found]
+        return np.array([*positions, -1], dtype=np.intp)[codes]
 
     def index(self, name: str | None = None) -> pd.Index:
         """The labels as an index for a result."""

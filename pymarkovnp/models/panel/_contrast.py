@@ -1,6 +1,6 @@
 """The difference between the transition matrices at two values of the covariates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,11 +10,12 @@ from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array, At
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.chain._intervals import delta_method, effective_size, score_interval
-from pymarkovnp.chain._local import Uncertainty
+from pymarkovnp.chain._local import LocalLikelihood, Uncertainty
 from pymarkovnp.data._design import Points
 from pymarkovnp.inference._bands import normal_critical
 from pymarkovnp.inference._forms import chi2_form
 from pymarkovnp.inference._result import TestResult, chi2_result, untestable
+from pymarkovnp.models.panel._fit import Smoother
 from pymarkovnp.models.panel._frames import move_keys
 from pymarkovnp.models.panel._matrices import entry_sizes, linearize, transition_matrices
 from pymarkovnp.models.panel._surface import Surface
@@ -56,6 +57,26 @@ class Contrast:
 
         facts = [("Difference", self.description)]
         return make_summary("Contrast of transition matrices", facts, [("Estimates", self.table)], [self.test])
+
+
+def _narrowed(surface: Surface) -> Surface:
+    """The fit with its finite bandwidths held below about one standard deviation of their terms.
+
+    A wide bandwidth shrinks the very difference that a contrast is after, and cross-validation picks one just
+    when that difference happens to look small.
+    """
+    width = surface.options.bandwidth
+    smooth = np.isfinite(width)
+    limit = 0.7 * np.sqrt(smooth.sum() / surface.options.kernel.variance)
+
+    def narrow(one: Smoother | None) -> Smoother | None:
+        if not isinstance(one, LocalLikelihood):
+            return one
+        most = limit * one.pairs.covariates.std(axis=0)
+        wide = smooth & (width > most) & (np.ptp(one.pairs.covariates, axis=0) > 0)
+        return replace(one, bandwidth=np.where(wide, most, width)) if wide.any() else one
+
+    return replace(surface, smoothers=[narrow(one) for one in surface.smoothers], _memory={})
 
 
 def _joined(surface: Surface, points: Points) -> tuple[Array, Uncertainty] | None:
@@ -145,7 +166,11 @@ def contrast(surface: Surface, a: At, b: At, horizon: float, alpha: float) -> Co
     null = f"the chain is the same at {first} as at {second}"
     values = surface.values(points)
     matrices = transition_matrices(surface, values, horizon)
-    estimate, chain, joined = (matrices[0] - matrices[1]).ravel(), surface.setting.chain, _joined(surface, points)
+    estimate, chain, joined = (
+        (matrices[0] - matrices[1]).ravel(),
+        surface.setting.chain,
+        _joined(_narrowed(surface), points),
+    )
     if joined is None:
         limits, test = np.full((2, len(estimate)), np.nan), untestable(_NAME, null, "A point has no data near it.")
     else:
