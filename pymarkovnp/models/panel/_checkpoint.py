@@ -152,7 +152,7 @@ def save(path: str | os.PathLike[str], plan: Plan, state: State) -> None:
         "writer": f"pymarkovnp {pymarkovnp.__version__}",
         "model": "OnlinePanelMarkov",
         "plan": describe_plan(plan),
-        "state": figures | {"times": _timeline(state.timeline)},
+        "state": figures | {"rounding": state.sums.rounding, "times": _timeline(state.timeline)},
     }
     arrays = _point_arrays(plan) | _state_arrays(state)
     if (visits := state.store.everything()) is not None:
@@ -242,7 +242,9 @@ def _read_state(plan: Plan, stored: Mapping[str, Any], arrays: Mapping[str, Arra
     cells[:, 0] = strata[cells[:, 0]]
     order = np.argsort(cells[:, 0], kind="stable")
     return State(
-        Sums(cells[order], arrays["counts"][order], arrays["moments"][order], arrays["totals"]),
+        Sums(
+            cells[order], arrays["counts"][order], arrays["moments"][order], arrays["totals"], float(stored["rounding"])
+        ),
         Spread(int(stored["paths"]), *arrays["spread"]),
         arrays["ranges"][np.argsort(strata)],
         arrays["rows_by_state"],

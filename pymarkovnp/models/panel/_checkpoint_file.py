@@ -32,8 +32,9 @@ def _pieces(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Iterator[
         array = array.view(np.uint8) if array.dtype == bool else array
         array = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
         table[name] = {"dtype": array.dtype.str, "shape": array.shape, "offset": offset}
-        stored += [array.reshape(-1).view(np.uint8), bytes(-array.nbytes % 8)]
-        offset += array.nbytes + len(stored[-1])
+        padding = bytes(-array.nbytes % 8)
+        stored += [array.reshape(-1).view(np.uint8), padding]
+        offset += array.nbytes + len(padding)
     text = json.dumps({**header, "arrays": table}, allow_nan=False).encode()
     text += b" " * (-len(text) % 8)
     yield _PREFIX.pack(_MAGIC, VERSION, _PREFIX.size + len(text) + offset + _DIGEST, len(text))

@@ -179,6 +179,12 @@ def _cautions(plan: Plan, state: State, bandwidth: Array) -> list[str]:
                 "states, which biases the moves into it. Covariates at a subject's last visit are never used, so "
                 "any value can fill a blank there."
             )
+    moved = np.sqrt(state.sums.rounding / state.sums.counts.sum())
+    if (share := moved / np.exp(np.average(np.log(state.sums.cells[:, 2]), weights=state.sums.counts))) > 0.1:
+        cautions.append(
+            f"Rounding to resolution={plan.tick:.4g} changed the gaps by about {share:.0%} of a typical one, which "
+            "can bias the estimates and make the test reject. Stream the data with a finer resolution."
+        )
     schedule, spans = plan.schedule, state.ranges[:, :, 1].max(axis=0) - state.ranges[:, :, 0].min(axis=0)
     for k in np.flatnonzero(schedule.automatic):
         if state.spread.deviation[k] < 1e-3 * spans[k]:
@@ -214,9 +220,11 @@ def fit_stream(plan: Plan, state: State, method: str, gaps: object, regularizati
     ticks, gap = np.unique(sums.cells[:, 2], return_inverse=True)
     seen, counts = ticks * plan.tick, np.bincount(gap, sums.counts).astype(np.int64)
     check_method(chain, method, 0, gaps, regularization, not chain.continuous and seen.max() == 1)
-    for name, span in zip(reader.design.numeric_names, state.ranges.transpose(1, 2, 0), strict=True):
-        if span[0].min() == span[1].max():
-            raise DataError(f"The term {name} is constant: every row so far has {span[0].min():g}. Remove it.")
+    overall = np.column_stack([state.ranges[:, :, 0].min(axis=0), state.ranges[:, :, 1].max(axis=0)])
+    for name, (low, high) in zip(reader.design.numeric_names, overall, strict=True):
+        if low == high:
+            raise DataError(f"The term {name} is constant: every row so far has {low:g}. Remove it.")
+    state = replace(state, ranges=np.where(np.isinf(state.ranges), overall, state.ranges))
 
     bandwidth, schedule = sums.bandwidth(plan), plan.schedule
     chosen = [

@@ -18,7 +18,7 @@ from pymarkovnp.data._stream_times import Timeline
 from pymarkovnp.data._stream_visits import Store, Visits, same_keys
 from pymarkovnp.models.panel._online_plan import Plan, Spread
 from pymarkovnp.models.panel._online_state import State
-from pymarkovnp.models.panel._online_sums import weigh
+from pymarkovnp.models.panel._online_sums import weigh, whole_ticks
 from pymarkovnp.models.panel._structure import refuse_forbidden, whole_gaps
 
 
@@ -43,8 +43,8 @@ def _open_pairs(plan: Plan, visits: Visits, keys: Array | None, timeline: Timeli
 
     time = timeline.axis(reader.time, reader.time_unit).numbers(timeline.values(visits.time))
     gap = time[start + 1] - time[start]
-    if plan.resolution is not None:  # the excess keeps rounding errors from deciding a tie
-        ticks = np.maximum(np.floor(gap / plan.resolution + 0.500001), 1)
+    if plan.resolution is not None:
+        ticks = gap / plan.resolution
     elif (whole := whole_gaps(gap, float(np.abs(time).max()))) is not None:
         ticks = whole
     else:
@@ -53,10 +53,10 @@ def _open_pairs(plan: Plan, visits: Visits, keys: Array | None, timeline: Timeli
             f"The gap in {reader.time!r} before {where(pair)} is {gap[pair]:.10g}, which is no whole number. A stream "
             "keeps counts for each distinct gap, so say what to round them to, such as resolution=0.01."
         )
-    if ticks.max() > 2**53:
+    if ticks.max() >= 2**52:
         raise DataError(f"The gap before {where(int(ticks.argmax()))} is too long to count. Raise resolution=.")
     if plan.moves.sum() < len(plan.moves) * (len(plan.moves) - 1):
-        steps = None if plan.continuous else ticks * plan.tick
+        steps = None if plan.continuous else whole_ticks(ticks) * plan.tick
         refuse_forbidden(plan.moves, reader.states, visits.state[start], visits.state[start + 1], steps, where)
     if visits.weight.shape[1] and (differs := visits.weight[start, 0] != visits.weight[start + 1, 0]).any():
         pair = int(differs.argmax())
@@ -65,7 +65,7 @@ def _open_pairs(plan: Plan, visits: Visits, keys: Array | None, timeline: Timeli
             f"The weight changes from {old:g} to {new:g} for {where(pair)}. "
             "Weights are for subjects, so give all of a subject's rows the same one."
         )
-    return start, ticks.astype(np.int64)
+    return start, ticks
 
 
 def _arrivals(chunk: Chunk, stored: list[Visits]) -> Array:

@@ -17,7 +17,7 @@ from pymarkovnp.models.panel._structure import declared_moves, is_continuous
 from pymarkovnp.smoothing._bandwidths import read_bandwidths
 from pymarkovnp.smoothing._kernels import Kernel, get_kernel
 
-_RULE = 1.5  # the automatic Gaussian bandwidth for N paths at once is this × deviation × N^-α
+_RULE = 2.0  # the automatic Gaussian bandwidth for N paths at once is this × deviation × N^-α
 
 
 def recursion_factor(terms: int, weight_power: float) -> float:

@@ -59,6 +59,7 @@ class Sums:
     counts: Array  # of transitions, unweighted
     moments: Array  # (cells, 2, exponents, points): Σ w u^e and Σ w² u^e
     totals: Array  # (3 + terms,): Σ v, Σ v s V, Σ v s² V and each Σ v s V h²; see `_totals`
+    rounding: float = 0.0  # the sum of the squares of what rounding added to the gaps, in ticks
 
     @classmethod
     def empty(cls, plan: Plan) -> "Sums":
@@ -76,7 +77,7 @@ class Sums:
         counts[mine], moments[mine] = self.counts, self.moments
         counts[theirs] += other.counts
         moments[theirs] += other.moments
-        return Sums(cells, counts, moments, self.totals + other.totals)
+        return Sums(cells, counts, moments, self.totals + other.totals, self.rounding + other.rounding)
 
     def rescaling(self) -> float:
         """The factor that makes weights comparable to those of a fixed kernel with a peak of 1."""
@@ -119,10 +120,16 @@ def _add_stratum(plan: Plan, grid: Array, inputs: Array, cell: Array, moments: A
         add_moments(weights, covariates[runs], points, exponents, first[start : start + step + 1], cell, moments)
 
 
-def weigh(plan: Plan, visits: Visits, start: Array, ticks: Array) -> Sums:
-    """The sums over the transitions that begin at the visits `start`, with gaps of so many `ticks`."""
+def whole_ticks(gap: Array) -> Array:
+    """Gaps rounded to at least one tick. Halves go up, even if they fall short by an error of rounding."""
+    return np.maximum(np.floor(gap + 0.500001), 1)
+
+
+def weigh(plan: Plan, visits: Visits, start: Array, gap: Array) -> Sums:
+    """The sums over the transitions that begin at the visits `start`, given each `gap` in ticks."""
     if len(start) == 0:
         return Sums.empty(plan)
+    ticks = whole_ticks(gap).astype(np.int64)
     stratum, smoothing = visits.stratum[start], visits.smoothing.take(start, axis=0)
     cell, cells = _distinct([stratum, visits.state[start], ticks, visits.state[start + 1]])
     moments = np.zeros(sums_shape(plan, len(cells)))
@@ -137,4 +144,4 @@ def weigh(plan: Plan, visits: Visits, start: Array, ticks: Array) -> Sums:
         for grid, rows in zip(plan.reader.design.grids, np.split(order, ends), strict=False):
             if len(rows):
                 _add_stratum(plan, grid, inputs.take(rows, axis=0), cell[rows], moments)
-    return Sums(cells, np.bincount(cell), moments, _totals(plan, weight, smoothing))
+    return Sums(cells, np.bincount(cell), moments, _totals(plan, weight, smoothing), float(np.sum((ticks - gap) ** 2)))

@@ -1,0 +1,102 @@
+"""Dask DataFrames, on the local schedulers and on a cluster of two worker processes."""
+
+import os
+import signal
+
+import pandas as pd
+import pytest
+
+import pymarkovnp as mnp
+from tests.streams.naive import assert_same, batch, panel, stream
+
+dask = pytest.importorskip("dask")
+dd = pytest.importorskip("dask.dataframe")
+distributed = pytest.importorskip("distributed")
+
+VISITS = panel()
+SHUFFLED = VISITS.sample(frac=1, random_state=0).reset_index(drop=True)
+BATCH = batch(VISITS)
+
+
+def partitioned(frame, count=4):
+    return dd.from_pandas(frame.reset_index(drop=True), npartitions=count)
+
+
+@pytest.mark.parametrize(
+    ("scheduler", "frame", "options"),
+    [
+        ("threads", SHUFFLED, {}),
+        ("sync", SHUFFLED.assign(id="n" + SHUFFLED["id"].astype(str)), {}),
+        ("sync", SHUFFLED.assign(t=pd.Timestamp("2020-01-01") + pd.to_timedelta(SHUFFLED["t"], unit="D")), {}),
+        ("sync", VISITS.astype({"group": "category"}), {"whole_paths": True}),  # partitions cut through paths
+    ],
+)
+def test_subjects_in_several_partitions(scheduler, frame, options):
+    with dask.config.set(scheduler=scheduler):
+        assert_same(stream(**options).update(partitioned(frame, 9)).fit(), BATCH)
+
+
+def test_paths_continue_between_pandas_and_dask_chunks():
+    online = stream().update(VISITS[VISITS["t"] < 3])
+    online.update(dd.from_pandas(VISITS[VISITS["t"].between(3, 6)].set_index("id"), npartitions=3))
+    assert_same(online.update(VISITS[VISITS["t"] > 6]).fit(), BATCH)
+
+
+def test_the_order_of_the_rows_decides_between_duplicates():
+    frame = pd.concat([SHUFFLED, SHUFFLED.head(200).assign(state=1)])
+    assert_same(stream(duplicates="last").update(partitioned(frame)).fit(), batch(frame, duplicates="last"))
+
+
+def test_varying_bandwidths():
+    chunks = [chunk for _, chunk in VISITS.groupby(VISITS["id"] // 100)]
+    whole = dd.concat([partitioned(chunk, 1) for chunk in chunks])
+    assert_same(stream(bandwidth="auto").update(whole).fit(), stream(bandwidth="auto").update(VISITS).fit())
+    options = {"bandwidth": "auto", "schedule": "batch"}
+    assert_same(stream(**options).update(partitioned(SHUFFLED)).fit(), stream(**options).update(VISITS).fit())
+
+
+def test_a_bad_partition_changes_nothing():
+    online = stream().update(VISITS)
+    later = VISITS.assign(t=VISITS["t"] + 50)
+    with pytest.raises(mnp.DataError, match="older than one already counted"):
+        online.update(partitioned(pd.concat([later, VISITS.head(20)])))
+    with pytest.raises(mnp.DataError, match="no column 'group'"):
+        online.update(partitioned(later.drop(columns="group")))
+    assert_same(online.fit(), BATCH)
+
+
+def test_a_cluster_reads_parquet_and_survives_a_killed_worker(tmp_path):
+    pytest.importorskip("pyarrow")
+    partitioned(SHUFFLED, 6).to_parquet(tmp_path / "visits", write_index=False)
+    frame, marker, parent = dd.read_parquet(tmp_path / "visits"), tmp_path / "killed", os.getpid()
+
+    def kill_one_worker(x):
+        """A term of the formula, so that the worker dies in the midst of counting, holding shuffled rows."""
+        if os.getpid() != parent:
+            try:
+                marker.touch(exist_ok=False)
+            except FileExistsError:
+                return x
+            os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
+        return x
+
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},  # any free port for its HTTP routes
+        local_directory=str(tmp_path),
+    )
+    with cluster, distributed.Client(cluster) as client:
+        before = set(client.run(os.getpid).values())
+        assert len(before - {parent}) == 2
+        assert_same(stream().update(frame).fit(), BATCH)
+        at = mnp.grid(x=[0.2, 0.5, 0.8], group=["a", "b"])
+        online = mnp.OnlinePanelMarkov("state ~ kill_one_worker(x) + C(group)", "id", "t", [0, 1, 2], at, 0.3)
+        online.update(frame)
+        assert marker.exists()
+        client.wait_for_workers(2, timeout=120)
+        assert len(before & set(client.run(os.getpid).values())) == 1
+    assert_same(online.fit(), BATCH)
