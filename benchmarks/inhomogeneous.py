@@ -16,7 +16,8 @@ GRID = np.linspace(0.02, 0.98, 50)
 
 
 def _kernel_regression(present: Array, time: Array, bandwidth: float, grid: Array) -> Array:
-    return KernelReg(present, time, "c", reg_type="ll", bw=[bandwidth]).fit(grid)[0]
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # about a seed that it does not use here
+        return KernelReg(present, time, "c", reg_type="ll", bw=[bandwidth]).fit(grid)[0]
 
 
 def _fossil_bootstrap() -> Row:
@@ -42,8 +43,8 @@ def _fossil_bootstrap() -> Row:
     )
 
 
-def _fit(data: pd.DataFrame) -> "mnp.InhomogeneousResults":
-    return mnp.InhomogeneousMarkov.from_formula("state ~ time", data).fit()
+def _fit(data: pd.DataFrame, bandwidth: float | str = "auto") -> "mnp.InhomogeneousResults":
+    return mnp.InhomogeneousMarkov.from_formula("state ~ time", data).fit(bandwidth)
 
 
 def _growth(
@@ -66,18 +67,21 @@ def run() -> list[Row]:
     """Time the workloads. Each starts from the frame, and chooses its own bandwidths unless it says otherwise."""
     small, large = (mnp.datasets.simulate_hall_bura(n, 2, seed=0) for n in (100_000, 1_000_000))
     bandwidth = _fit(small).bandwidth
-    peer = seconds(partial(_kernel_regression, 1.0 * small.state.to_numpy(), small.time.to_numpy(), bandwidth, GRID), 1)
+    peer = seconds(partial(_kernel_regression, 1.0 * small.state.to_numpy(), small.time.to_numpy(), bandwidth, GRID), 2)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mnp.ReliabilityWarning)
         return [
             _fossil_bootstrap(),
             _growth(
-                "State probabilities at 50 times",
-                lambda data: _fit(data).state_probabilities(GRID),
+                "State probabilities at 50 times, given the bandwidth",
+                lambda data: _fit(data, bandwidth).state_probabilities(GRID),
                 small,
                 large,
-                peer="statsmodels KernelReg, given the bandwidth",
+                peer="statsmodels KernelReg",
                 peer_seconds=peer,
+            ),
+            _growth(
+                "The same, choosing the bandwidth", lambda data: _fit(data).state_probabilities(GRID), small, large
             ),
             _growth("Their simultaneous band", lambda data: _fit(data).conf_band(GRID), small, large),
             _growth(

@@ -20,6 +20,7 @@ from pymarkovnp.data._rows import Tally, sort_order
 from pymarkovnp.data._times import TimeAxis, read_times
 
 _RECORD = "stratum's record"
+_GRAINS = {"wall": 86_400.0, "period": 1.0, "months": 1.0}  # the least difference, in the units of TimeAxis.step
 _INSTANT = 1e-300  # the length that carries a spell of no length through `read_panel`
 
 
@@ -62,18 +63,19 @@ class RecordData:
         return np.interp(times, placed[order], values[order])
 
     def grid(self, low: float, high: float, size: int, whole: bool = False) -> Any:
-        """Equally spaced values of the time column, whole steps after `low` if `whole` or if the dates are."""
+        """Equally spaced values of the time column, as fine as the column is, or `whole` steps after `low`."""
         steps = np.linspace(0, high - low, size)
-        if whole or self.axis.kind in ("wall", "period", "months"):
-            steps = np.unique(np.minimum(steps.round(), np.floor(high - low + 1e-6)))
+        grain = 1.0 if whole else _GRAINS.get(self.axis.kind, 0) / self.axis.step
+        if grain:
+            steps = grain * np.unique(np.minimum(np.rint(steps / grain), np.floor((high - low) / grain + 1e-6)))
         return self.labels(low + steps)
 
     def place(self, times: Any) -> Array:
         """Values of the time column as places on the axis."""
         return self.points(times, self.strata.iloc[:1]).numeric[:, 0]
 
-    def points(self, times: Any, strata: Mapping[str, Any] | pd.DataFrame | None = None) -> Points:
-        """These times in each of the given strata, which by default are all."""
+    def points(self, times: Any, strata: Any = None) -> Points:
+        """These times in each of some strata, given as a dict or a frame; by default in all."""
         if np.ndim(times) > 1 or isinstance(times, Mapping):
             raise DataError(f"The times must be one value of {self.time_name!r}, or a flat list of them.")
         frame = pd.DataFrame({self.time_name: as_series(times)})
@@ -109,11 +111,11 @@ class RecordData:
         return Points(found.frame, found.numeric - self.origin, found.stratum)
 
 
-def _split_terms(formula: str, frame: pd.DataFrame) -> tuple[Term, dict[str, pd.Series]]:
+def _split_terms(formula: str, frame: pd.DataFrame) -> tuple[Term, list[tuple[Term, pd.Series]]]:
     """The time term, and the values of the categorical terms on the rows where they are known."""
     terms = parse_state_formula(formula, frame).terms
     columns, _ = read_term_columns(frame, terms)
-    numeric, categorical = [], {}
+    numeric, categorical = [], []
     for term in terms:
         known = np.logical_and.reduce([columns[variable.column].notna().to_numpy() for variable in term.variables])
         if not known.any():
@@ -122,7 +124,7 @@ def _split_terms(formula: str, frame: pd.DataFrame) -> tuple[Term, dict[str, pd.
         if not term.categorical and (is_temporal(result) or result.dtype.kind in "iufc"):
             numeric.append(term)
         else:
-            categorical[term.name] = result.set_axis(np.flatnonzero(known))
+            categorical.append((term, result.set_axis(np.flatnonzero(known))))
     if not numeric:
         raise DataError(
             f"The right side of {formula!r} has no numbers or dates. It needs the time, as in 'state ~ time'."
@@ -138,14 +140,17 @@ def _split_terms(formula: str, frame: pd.DataFrame) -> tuple[Term, dict[str, pd.
     return term, categorical
 
 
-def _record_ids(categorical: Mapping[str, pd.Series], size: int) -> Array:
-    """A number for each combination of the categorical terms."""
-    ids = np.zeros(size, np.int64)
-    for name, values in categorical.items():
-        code = np.zeros(size, np.int64)
-        code[values.index] = read_labels(values.reset_index(drop=True), name, None, "C(..., levels=[...])")[0] + 1
-        ids = pd.factorize(ids * (code.max() + 1) + code, sort=True)[0]
-    return ids + 1
+def _record_ids(categorical: Sequence[tuple[Term, pd.Series]], size: int) -> Array:
+    """A name for each row's combination of the categorical terms."""
+    ids, names = np.zeros(size, np.int64), [""]
+    for term, values in categorical:
+        name = term.variables[0].name if term.is_bare else term.name
+        found, levels = read_labels(values.reset_index(drop=True), name, term.levels, "C(..., levels=[...])")
+        code, labels = np.zeros(size, np.int64), [None, *levels.labels]
+        code[values.index] = found + 1
+        ids, keys = pd.factorize(ids * len(labels) + code)
+        names = [f"{names[key // len(labels)]} {name}={labels[key % len(labels)]}" for key in keys.tolist()]
+    return np.array(names, dtype=object)[ids]
 
 
 def _spell_lengths(frame: pd.DataFrame, term: Term, end: str, time_unit: Any) -> Array:
@@ -206,10 +211,15 @@ def read_record(
         subject, frame[_RECORD] = _RECORD, _record_ids(categorical, len(frame))
     if end is not None:
         frame[end] = _spell_lengths(frame, term, end, time_unit)
-    panel = read_panel(
-        formula, frame, subject=subject, time=name, states=states, time_unit=time_unit, weights=end,
-        duplicates=duplicates, missing=missing,
-    )  # fmt: skip
+    try:
+        panel = read_panel(
+            formula, frame, subject=subject, time=name, states=states, time_unit=time_unit, weights=end,
+            duplicates=duplicates, missing=missing,
+        )  # fmt: skip
+    except DataError as error:
+        if subject in (None, _RECORD) and "duplicates='last'" in str(error):
+            raise DataError(f"{error} If they belong to different records, name those with subject=.") from None
+        raise
     if panel.axis.is_numeric and time_unit is not None:
         raise DataError(f"time_unit= is for dates. {name!r} holds numbers: rescale them, as in I({name} / 7).")
     if panel.state.min() == panel.state.max():

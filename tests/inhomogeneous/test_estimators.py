@@ -62,6 +62,12 @@ def test_links_minimise_the_criterion(size, link):
     assert_allclose(model(data).fit(2.0, link=link).state_probabilities(times), expected, rtol=0, atol=1e-7)
 
 
+def test_long_records_are_summed_exactly():
+    data = naive.sticky(60_000, 3, seed=4)
+    expected = naive.state_fit(data.time.to_numpy(), data.state.to_numpy(), 3, 3.0, 1.0)
+    assert_allclose(model(data).fit(1.0).state_probabilities(3.0).iloc[0], expected, rtol=0, atol=1e-9)
+
+
 def test_binning_barely_moves_a_link():
     data = naive.sticky(5000, seed=4)
     expected = naive.link_fit(data.time.to_numpy(), data.state.to_numpy(), 2, 3.0, 1.0, "logit")

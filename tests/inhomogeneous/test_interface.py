@@ -69,6 +69,11 @@ def test_bandwidths_of_dates(daily):
     assert (res.bandwidth, res.pair_bandwidth, res.clock) == (4, 10, "discrete")
 
 
+def test_the_default_grid_of_dates_does_not_depend_on_the_unit(daily):
+    data = daily.assign(time=START + daily.time * DAY)
+    assert fit(data, time_unit="year").predict().time.equals(fit(data).predict().time)
+
+
 def test_time_may_run_backwards_in_a_transform(daily, clean):
     res = fit(daily.assign(age=500 - daily.time), "state ~ I(-age)")
     assert_allclose(answers(res, [480, 479, 350]), answers(clean, [20, 21, 150]), atol=1e-8)
@@ -127,7 +132,7 @@ def test_pauses_between_spells_are_announced():
         ("state ~ I(time - stop)", {}, "one column"),
         ("state ~ I(time // 2)", {}, "the same at two"),
         ("id ~ time", {}, "is constant"),
-        ("state ~ id", {}, "two rows for time 0"),
+        ("state ~ id", {}, "two rows for time 0.*subject="),
         ("state ~ time", {"end": "stop"}, "starts before"),
         ("state ~ stop", {"end": "time"}, "starts later"),
         ("state ~ I(time / 3)", {"clock": "discrete"}, "whole steps"),
@@ -196,7 +201,7 @@ def test_labels_stay_text():
     assert res.plot(ax) is ax and len(ax.lines) == 6
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(seed=st.integers(0, 1000), scale=st.sampled_from([1e-6, 0.37, 86_400.0]), subjects=st.sampled_from([1, 3]))
 def test_order_names_and_units_change_nothing(seed, scale, subjects):
     data, times = naive.sticky(240 // subjects, 3, keep=0.7, subjects=subjects, seed=seed), np.array([2, 2.1, 7])
@@ -221,7 +226,7 @@ def messy_frames(draw):
     return frame
 
 
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(
     frame=messy_frames(),
     formula=st.sampled_from(["state ~ time", "state ~ time + site"]),

@@ -41,7 +41,7 @@ class Smoother:
 
     def weigh(self, distance: Array) -> tuple[Array, Array]:
         """The offsets of observations at these signed distances, and their kernel weights."""
-        return distance / self.unit, self.kernel.relative(distance / self.bandwidth)
+        return distance * (1 / self.unit), self.kernel.relative(distance / self.bandwidth)
 
 
 def _window(marks: Marks, point: float, smoother: Smoother) -> Iterator[tuple[Array, Array, Array]]:
@@ -72,10 +72,15 @@ def moments(marks: Marks, point: float, smoother: Smoother) -> Array:
     """(subjects, S, 3): the sums of weight × offset^j, which are the B_ij under (2.2) up to a factor."""
     size = marks.n_subjects * marks.n_states
     sums = np.zeros((3, size))
-    for offset, weight, group in _window(marks, point, smoother):
-        for power in range(3):
-            sums[power] += np.bincount(group, weight, size)
-            weight *= offset
+    if marks.end is None and len(marks.time) > size * _CHUNK / 8:  # few, long groups: plain sums are faster
+        for code, part in enumerate(marks.by_group):
+            for offset, weight, _ in _window(part, point, smoother):
+                sums[:, code] += weight.sum(), weight @ offset, (weight * offset) @ offset
+    else:
+        for offset, weight, group in _window(marks, point, smoother):
+            for power in range(3):
+                sums[power] += np.bincount(group, weight, size)
+                weight *= offset
     return sums.T.reshape(marks.n_subjects, marks.n_states, 3)
 
 

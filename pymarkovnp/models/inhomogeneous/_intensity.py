@@ -132,7 +132,7 @@ class Intensity:
             sizes, mass = np.zeros((len(knots), 0)), np.tile(self.sample.table.sum(axis=1), (len(knots), 1))
         parts = np.column_stack([1 - upper, upper])[:, :, None] * sizes[sides]
         total, unknown = parts.sum(axis=1), (mass < LEAST_MASS) & ~self._ending
-        return _Rates(np.log(total), knots, sides, parts / total[:, None], unknown[sides].any(axis=1))
+        return _Rates(np.log(total), knots, sides, parts / total[:, None], unknown[sides[:, 0]] | unknown[sides[:, 1]])
 
     def _cell_middles(self, times: Array) -> Array:
         edges = np.concatenate([[self._edges[0] - 1], self._edges, [self._edges[-1] + 1]])

@@ -30,6 +30,12 @@ class Marks:
     n_subjects: int
     n_states: int
 
+    @cached_property
+    def by_group(self) -> list["Marks"]:
+        """The instants of each group, apart."""
+        parts = (self.group == group for group in range(self.n_subjects * self.n_states))
+        return [Marks(self.time[rows], None, self.weight[rows], self.group[rows], 1, 1) for rows in parts]
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:

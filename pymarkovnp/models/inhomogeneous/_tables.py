@@ -78,7 +78,7 @@ def evaluate(points: Points, compute: Callable[[int, Array], tuple[Array, ...]])
 
 def warn_missing(data: RecordData, points: Points, estimate: Array) -> None:
     """Warn if (points, S) or (points, S, S) estimates have NaN."""
-    lacking = np.isnan(estimate).reshape(len(points), len(data.states), -1).any(axis=2)
+    lacking: Any = np.isnan(estimate).reshape(len(points), len(data.states), -1).any(axis=2)
     if lacking.any():
         point, state = np.argwhere(lacking)[0]
         where = ", ".join(f"{name} = {column.iloc[point]}" for name, column in points.frame.items())
