@@ -148,7 +148,7 @@ def test_code_in_a_stored_formula_does_not_run(path, term, side):
 
 
 def test_known_transforms_and_constants_need_no_consent(tmp_path):
-    cut, order, root = 0.4, ["b", "a"], np.sqrt  # noqa: F841
+    cut, order, root = 0.4, ["b", "a"], np.sqrt
     formula, at = "state ~ root(np.abs(x - 1 / 10**2)) + I(x > cut) + C(group, levels=order)", {"x": 0.7, "group": "a"}
     mnp.OnlinePanelMarkov(formula, "id", "t", [0, 1, 2], at, 0.3).update(VISITS.head(99)).save(tmp_path / "state")
     whole = mnp.PanelMarkov.from_formula(formula, VISITS, "id", "t").fit(bandwidth=0.3, degree=0)

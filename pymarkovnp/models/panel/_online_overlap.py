@@ -8,6 +8,7 @@ for a Gaussian kernel where the covariate's density is locally log-quadratic.
 
 import numpy as np
 
+from pymarkovnp._checks import check_memory
 from pymarkovnp._types import Array
 from pymarkovnp.smoothing._kernels import Kernel
 
@@ -54,6 +55,7 @@ def influence_terms(between: Array, covariance: Array) -> Array:
     """(terms, points, moves) independent terms with these covariances at the points, and correlations between them."""
     values, vectors = np.linalg.eigh(between)
     large = values > 1e-10 * values.max()
+    check_memory(2 * large.sum() * covariance.size, f"A band over {len(between):,} points", "Use fewer points.")
     scale = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 1e-300))
     within = _root(covariance / scale[:, :, None] / scale[:, None, :]) * scale[:, None, :]
     terms = np.einsum("mg,mjk->gjmk", vectors[:, large] * np.sqrt(values[large]), within)

@@ -81,8 +81,7 @@ class CountSmoother:
     def uncertainty(self, points: Array, fit: LocalFit, groups: int = 0) -> Uncertainty:
         """As `LocalLikelihood.uncertainty`, with each transition as its own cluster."""
         rows, moves = locate(self.grid, points), self.chain.n_moves
-        size = len(rows) * moves
-        check_memory(2 * size * (size if groups else moves), f"Intervals at {len(rows):,} points", "Use fewer points.")
+        check_memory(2 * len(rows) * moves**2, f"Intervals at {len(rows):,} points", "Use fewer points.")
         shift, (robust, model) = np.empty((len(rows), moves)), np.empty((2, len(rows), moves, moves))
         for m in progress(range(len(rows)), "Intervals"):
             score, bread, meat, outer = self._expand(rows[m], fit.theta[m])
@@ -100,6 +99,7 @@ class CountSmoother:
 
     def correlation(self, rows: Array, corrected: bool) -> Array:
         """Between the estimates at some rows of the grid, with or without their correction for bias."""
+        check_memory(12 * len(rows) ** 2, f"Correlations between {len(rows):,} points", "Use fewer points.")
         first, second = self.moments[rows].sum(axis=3).transpose(1, 0, 2)
         polynomial = np.tile(np.eye(len(self._ridge))[0], (len(rows), 1))
         if corrected:
