@@ -189,8 +189,8 @@ def calibration(quick: bool) -> list[Rate]:
         ("level", chains.SINE, "empirical", 500),
         ("level", chains.POWER, "normal", 1000),
         ("power", short, "empirical", 100),
-        *(("coverage", chain, "empirical", 600) for chain in scalar),
-        ("coverage", chains.POWER, "normal", 600),
+        *(("coverage", chain, "empirical", 500) for chain in (*scalar, chains.STORMS)),
+        ("coverage", chains.POWER, "normal", 500),
     ]
     return [
         rate

@@ -16,7 +16,7 @@ from pymarkovnp.models.distribution import _laws
 from pymarkovnp.models.distribution._cells import Cells, groups_of
 
 Limits = tuple[Array, Array]
-_POOL_SIZE = 200
+_POOL_SIZE = 600
 
 
 def sidak(cells: Cells, cell: Array, alpha: float) -> Array:
@@ -46,16 +46,24 @@ def mean_limits(cells: Cells, cell: Array, j: int, alpha: Array) -> Limits:
     """Student's limits, with the Cornish-Fisher terms for skewness of a gamma-like law.
 
     A cell is too small to show its own skewness, so that comes from its neighbourhood. So does one extra squared
-    deviation, which keeps a run of equal successors from giving an interval of no width.
+    deviation, which keeps a run of equal successors from giving an interval of no width. A cell may also have missed
+    the rare large values of a skewed law, so the limit on that side borrows more deviations.
     """
-    m = cells.counts[cell]
+    m, mean = cells.counts[cell], cells.means[cell, j]
     pooled, skewness = _neighbourhood_shape(cells, cell, j)
-    error = np.hypot(np.sqrt(m - 1) * cells.sds[cell, j], pooled) / m
+
+    def error(borrowed: Array | float) -> Array:
+        return np.hypot(np.sqrt(m - 1) * cells.sds[cell, j], np.sqrt(borrowed) * pooled) / np.sqrt(
+            m * (m - 1 + borrowed)
+        )
+
+    short = error(1.0)
+    long = np.maximum(short, error(1 + skewness**2 / 4))
     z, g = -special.ndtri(alpha / 2), np.clip(skewness / np.sqrt(m), -1, 1)
     half = -special.stdtrit(np.maximum(m - 1, 1), alpha / 2) + g**2 * z * (z**2 + 2) * 11 / 72
     shift = g * (2 * z**2 + 1) / 6
-    mean = cells.means[cell, j]
-    return _unbounded_if_single(m, mean - (half - shift) * error, mean + (half + shift) * error)
+    below, above = (half - shift) * np.where(g < 0, long, short), (half + shift) * np.where(g > 0, long, short)
+    return _unbounded_if_single(m, mean - below.clip(0), mean + above.clip(0))
 
 
 def _unbounded_if_single(m: Array, lower: Array, upper: Array) -> Limits:

@@ -50,7 +50,8 @@ class TransitionDistribution:
     """
 
     def __init__(self, x: ArrayLike | pd.DataFrame, lags: int = 1) -> None:
-        self._hold(series_from_array(x, check_count("lags", lags)))
+        lags = check_count("lags", lags)
+        self._hold(series_from_array(x, lags))
         if pd.isna(np.asarray(x)[-lags - 1 :]).any():
             self._data.tally.notes.append(EARLY_END)
 
