@@ -175,6 +175,19 @@ def test_constancy_is_rejected_when_rates_change(observed):
     assert model(data, end="end" if observed == "spells" else None).fit(0.2).gof_test().pvalue < 0.001
 
 
+def test_constancy_of_spells_is_a_poisson_deviance():
+    spells = mnp.datasets.simulate_hall_bura(process=2, delta=0.001, observed="spells", seed=13)
+    result = model(spells, end="end").fit(0.2).gof_test(periods=2)
+    middle, expected = result.table.period_start.max(), 0
+    for _, rows in spells.groupby("state"):
+        first = (rows.end.clip(upper=middle) - rows.time.clip(upper=middle)).sum()
+        jumps = [(rows.end < middle).sum(), rows.end.between(middle, 1, inclusive="left").sum()]
+        exposure = [first, (rows.end - rows.time).sum() - first]
+        deviance = sm.GLM(jumps, np.ones(2), sm.families.Poisson(), exposure=exposure).fit().deviance
+        expected += deviance / (1 + 3 / (6 * sum(jumps)))
+    assert (result.statistic, result.df) == (pytest.approx(expected, rel=1e-3), 2)
+
+
 def test_too_few_changes_cannot_be_tested():
     res = model(pd.DataFrame({"time": range(6), "state": [0, 0, 0, 1, 1, 1]})).fit()
     with pytest.warns(ReliabilityWarning, match="too few"):

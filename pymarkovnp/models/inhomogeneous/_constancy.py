@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from pymarkovnp._types import Array
 from pymarkovnp.chain._cell_test import MAX_CELLS, Records, cell_test, quantile_breaks
@@ -11,6 +12,7 @@ from pymarkovnp.chain._likelihood import fit_counts
 from pymarkovnp.chain._pairs import Cells, Pairs
 
 _CHANGES_PER_CELL = 8
+_LEAST_EXPECTED = 4
 _MOST_PERIODS = 6
 
 
@@ -32,8 +34,10 @@ def constancy(chain: Chain, pairs: Pairs, periods: int | None) -> Constancy:
         periods = int(np.clip(changes / (_CHANGES_PER_CELL * chain.n_moves), 2, _MOST_PERIODS))
     periods = max(min(periods, MAX_CELLS // chain.n_states**2), 2)
     time = pairs.covariates[:, 0]
-    # A piece of a spell weighs its length, which unlike the number of pieces does not depend on the jumps.
-    breaks = quantile_breaks(time, pairs.gap if chain.exact.any() else pairs.weight, periods)
+    if chain.exact.any():
+        # A piece of a spell weighs its length, which unlike the number of pieces does not depend on the jumps.
+        return _spell_constancy(pairs, chain.n_states // 2, quantile_breaks(time, pairs.gap, periods))
+    breaks = quantile_breaks(time, pairs.weight, periods)
     pooled, cell = Cells.of(pairs.origin, pairs.destination, pairs.gap)
     theta = fit_counts(chain, pooled, np.bincount(cell)[None] * 1.0).theta
     cells, cell = Cells.of(pairs.origin, pairs.destination, pairs.gap, np.searchsorted(breaks, time))
@@ -43,8 +47,29 @@ def constancy(chain: Chain, pairs: Pairs, periods: int | None) -> Constancy:
         np.ones((len(cells), 1)), lambda rows, _: cells.node[rows, None],
     )  # fmt: skip
     found = cell_test(chain, [records], len(breaks) + 1)
-    observed, expected = found.observed.transpose(1, 0, 2), found.expected.transpose(1, 0, 2)
-    if chain.exact.any():
-        half = chain.n_states // 2
-        observed, expected = observed[:, :half, half:], expected[:, :half, half:]
-    return Constancy(found.statistic, found.df, breaks, observed, expected)
+    return Constancy(found.statistic, found.df, breaks, *np.transpose([found.observed, found.expected], (0, 2, 1, 3)))
+
+
+def _spell_constancy(pairs: Pairs, size: int, breaks: Array) -> Constancy:
+    """The likelihood ratio of one rate for each move against one for each period, with Williams' correction.
+
+    Pearson's form rejects too often here, because a short exposure makes a small expected count.
+    """
+    count = len(breaks) + 1
+    row = np.searchsorted(breaks, pairs.covariates[:, 0]) * size + pairs.origin
+    jumps = pairs.destination >= size
+    observed = np.bincount((row * size + pairs.destination - size)[jumps], minlength=count * size**2)
+    observed = observed.reshape(count, size, size)
+    exposure = np.bincount(row, pairs.gap, count * size).reshape(count, size)
+    share = exposure / np.maximum(exposure.sum(axis=0), 1e-300)
+    statistic, df = 0.0, 0
+    for origin in np.flatnonzero(np.count_nonzero(share, axis=0) > 1):
+        held = share[:, origin] > 0
+        moves, periods = observed[held, origin], int(held.sum())
+        common = moves.sum(axis=0) >= _LEAST_EXPECTED * periods
+        for seen in [*moves.T[common], moves[:, ~common].sum(axis=1)]:  # rare moves count as one
+            if (total := seen.sum()) >= _LEAST_EXPECTED * periods:
+                deviance = 2 * special.rel_entr(seen, total * share[held, origin]).sum()
+                statistic += max(deviance, 0) / (1 + (periods + 1) / (6 * total))
+                df += periods - 1
+    return Constancy(statistic, df, breaks, observed, share[:, :, None] * observed.sum(axis=0))

@@ -61,7 +61,7 @@ class Fit:
         # information in the spells' own likelihood, so they are read on their fine grid.
         spells = self.samples[0].end is not None
         strata = [make_pairs(sample.visits, True) for sample in self.samples] if spells else self.pairs
-        strata = [pairs for pairs in strata if len(pairs)]
+        strata = [pairs for pairs in strata if (pairs.origin != pairs.destination).any()]
         chain = seen_moves([sample.visits for sample in self.samples], self.continuous)
         if chain.n_moves == 0 or np.ptp(np.concatenate([pairs.covariates for pairs in strata])) == 0:
             return np.inf
