@@ -104,8 +104,11 @@ def check_cumulative(ledger: Ledger, results: Any, at: At, null: Any, start: Any
 
 
 def _compare_test(ledger: Ledger, test: TestResult, found: Any, source: str) -> None:
-    if not isinstance(found, dict) or test.params is None:
-        ledger.skip("gof_test", f"R says: {found}" if isinstance(found, str) else "There is no fitted null to test.")
+    if isinstance(found, str):
+        ledger.skip("gof_test", f"R says: {found}", essential=True)
+        return
+    if found is None or test.params is None:
+        ledger.skip("gof_test", "There is no fitted null to test.")
         return
     precision, names = 1e-4 if source == "stats::nls" else 1e-7, places(test.params.index)
     errors = np.nan_to_num(np.atleast_1d(found["bse"]))

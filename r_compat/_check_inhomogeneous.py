@@ -84,18 +84,22 @@ def _check_states(ledger: Ledger, results: Any, stratum: _Stratum, at: pd.DataFr
     record, (single, pair) = stratum.record, stratum.smoothers
     labels, ends = stratum.labels(np.quantile(record["time"], [0.25, 0.75], method="lower"))
     spells, linked = record["end"] is not None, single["link"] != "identity"
+    states = results.state_probabilities(at)
     found = call(
         script("kernels", "states"),
         record=record,
-        times=times,
+        times=np.append(times, ends[0]),
+        ours=np.vstack([states, results.state_probabilities({stratum.data.time_name: labels[0]} | (stratum.at or {}))]),
         single=single,
-        ends=None if spells else ends,
+        end=None if spells else ends[1],
         pair=pair,
         limit=_MOST_DUAL,
     )
     tolerance, source = (SEARCHED, OWN) if linked else (1e-7, "stats::lm")
+    if linked:
+        ledger.note("Through a link the sum of squares can have several minima. R keeps the least from four starts.")
     where = places(describe(at), results.states)
-    ledger.compare("state probability", where, results.state_probabilities(at), found["states"], tolerance, source)
+    ledger.compare("state probability", where, states, found["states"], tolerance, source)
     if found["dual"] is None:
         reason = "It is not recomputed for spells." if spells else "There are too many pairs of observations for lm."
         ledger.skip("the dual-state estimate", reason)

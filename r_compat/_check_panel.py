@@ -150,7 +150,9 @@ def _check_msm(
         search=search,
     )
     if not search:
-        ledger.note("msm is slow with covariates or many moves, so it only evaluates its likelihood; our own script maximises.")
+        ledger.note(
+            "msm is slow with covariates or many moves, so it only evaluates its likelihood; our own script maximises."
+        )
         return -found["deviance"] / 2
     if "failure" in found:
         ledger.skip("msm's own maximum", f"R says: {found['failure']}")
@@ -204,7 +206,7 @@ def _check_derived(
         except DataError:  # the chain has no such quantity
             return None
 
-    if (law := ask("stationary_distribution")) is not None and np.shape(found["stationary"]) == (1, len(states)):
+    if (law := ask("stationary_distribution")) is not None:
         ledger.compare(
             "stationary law", places(where, states), law["estimate"], found["stationary"], 1e-8, "markovchain"
         )
@@ -216,6 +218,8 @@ def _check_derived(
             origin, destination = (pd.Index(states).get_indexer(frame[name]) for name in ("from_state", "to_state"))
             kept = np.isfinite(frame["estimate"].to_numpy()) & (origin != destination)
             entries, estimate = (origin * len(states) + destination)[kept], frame["estimate"].to_numpy()[kept]
-            tolerance = 1e-7 * np.maximum(estimate, 1 if quantity == "absorption" else 0)
+            # A time of many stays comes from an ill-conditioned system.
+            stays = estimate.max(initial=0) * np.abs(ours).max()
+            tolerance = 1e-7 if quantity == "absorption" else (1e-7 + 1e-14 * stays) * estimate
             ledger.compare(quantity, [cells[k] for k in entries], estimate, theirs.flat[entries], tolerance, source)
     ledger.skip("sojourn times, infinite passage times, prevalence, contrasts", "They are not recomputed.")

@@ -74,6 +74,8 @@ def _compare_generator(ledger: Ledger, matrix: Array, ours: str, where: list[str
     mine, other = (np.linalg.norm(each - found["log"]) for each in (generator, found["generator"]))
     if found["residual"] > _TOLERANCE / 10 and np.allclose(log, found["log"], rtol=0, atol=1e-10):
         excuse = R_WRONG, f"ctmcd starts from a logarithm with residual {found['residual']:.1e}."
+    elif (miss := np.abs(found["generator"].sum(axis=1)).max()) > _TOLERANCE > np.abs(generator.sum(axis=1)).max():
+        excuse = R_WRONG, f"A row of ctmcd's generator sums to {miss:.2g} in size, not to 0."
     elif theirs == "QO" and nearest and mine < other:
         excuse = (
             R_WRONG,

@@ -93,8 +93,8 @@ def to_r(results: Any, at: At = None) -> Any:
 
     Returns
     -------
-    rpy2.robjects object
-        It needs no R package.
+    rpy2.rinterface.Sexp
+        For use as an argument of an R function, or as in ``rpy2.robjects.globalenv["fit"] = to_r(results)``.
     """
     return evaluate("function(value) value", {"value": plain(results, at)}, convert=False)
 

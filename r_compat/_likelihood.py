@@ -11,7 +11,7 @@ from pymarkovnp.chain._chain import Chain
 from pymarkovnp.chain._local import _PARAMETRIC_RIDGE, RIDGE, LocalLikelihood
 from pymarkovnp.chain._pairs import Cells
 from r_compat._errors import RError
-from r_compat._report import OWN, UNCHECKED, Ledger
+from r_compat._report import DISAGREE, OWN, UNCHECKED, Ledger
 from r_compat._session import call, script
 
 SEARCHED = 2e-4  # the tolerance for two optimisers' answers, on the scale of a probability
@@ -96,12 +96,12 @@ def maximize(
     return found
 
 
-def excuse(found: dict[str, Any], ours: Array) -> tuple[str, str] | None:
+def excuse(found: dict[str, Any], ours: Array) -> tuple[str, str]:
     """A difference shows nothing if, by R's own likelihood, our estimate is as good as R's."""
     known = ~np.isnan(ours)
     if found["gain"] < 1e-7 and np.allclose(found["rebuilt"][known], ours[known], rtol=1e-7, atol=1e-12):
         return UNCHECKED, "R's optimiser stopped elsewhere, at a likelihood no higher than at our estimate."
-    return None
+    return DISAGREE, f"R's maximum of the log-likelihood exceeds its value at our estimate by {found['gain']:.2g}."
 
 
 def compare_maximum(

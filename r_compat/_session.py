@@ -154,14 +154,7 @@ def _exchange(source: str, arguments: Node | None, convert: bool) -> tuple[Any, 
 
     callbacks: list[Any] = []  # R holds no reference that keeps a Python function alive
     value, error, said = _start()(rinterface.StrSexpVector([source]), _send(arguments, callbacks), convert)
-    if convert:
-        value = _receive(value)
-    elif not len(error):
-        from rpy2 import robjects
-
-        with robjects.default_converter.context():
-            value = robjects.default_converter.rpy2py(value)
-    return value, list(error), list(said)
+    return _receive(value) if convert else value, list(error), list(said)
 
 
 def _send(node: Node | None, callbacks: list[Any]) -> Any:
@@ -177,7 +170,7 @@ def _send(node: Node | None, callbacks: list[Any]) -> Any:
         vector = rinterface.ListSexpVector([_send(item, callbacks) for item in values])
     elif values.dtype.kind in "if" and len(values):
         numeric = rinterface.IntSexpVector if values.dtype.kind == "i" else rinterface.FloatSexpVector
-        vector = numeric.from_memoryview(memoryview(np.ascontiguousarray(values)))
+        vector = numeric.from_memoryview(np.ascontiguousarray(values).data)
     else:
         kind = {"b": "Bool", "i": "Int", "f": "Float", "c": "Complex", "O": "Str"}[values.dtype.kind]
         vector = getattr(rinterface, f"{kind}SexpVector")(values.tolist())

@@ -66,7 +66,8 @@ projection <- function(u, space) {
   # The products over all axes but the last, and the last axis, with zeros outside the cube.
   factors <- function(u) {
     each <- lapply(seq_len(ncol(u)), function(k) functions(pmin(pmax(u[, k], 0), 1)))
-    product <- function(A, B) A[, rep(seq_len(ncol(A)), ncol(B)), drop = FALSE] * B[, rep(seq_len(ncol(B)), each = ncol(A)), drop = FALSE]
+    product <- function(A, B)
+      A[, rep(seq_len(ncol(A)), ncol(B)), drop = FALSE] * B[, rep(seq_len(ncol(B)), each = ncol(A)), drop = FALSE]
     list(Reduce(product, each[-ncol(u)], matrix(1 * inside(u))), each[[ncol(u)]])
   }
   sums <- lapply(chunks(u), function(rows) do.call(crossprod, factors(u[rows, , drop = FALSE])))

@@ -68,7 +68,8 @@ goodness <- function(y, weights, design, null, start) {
   wald <- if (ncol(scores)) sum(qr.fitted(qr(scores), rep(1, length(y)))) else NaN
   statistic <- -length(y) * log1p(-wald / length(y))
   full <- decomposition$rank == ncol(gradient)
-  errors <- if (full) sqrt(rowSums(backsolve(qr.R(decomposition), t(qr.Q(decomposition) * residual))^2)) else NaN * gradient[1, ]
+  errors <- if (!full) NaN * gradient[1, ] else
+    sqrt(rowSums(backsolve(qr.R(decomposition), t(qr.Q(decomposition) * residual))^2))
   list(params = stats::coef(fit), bse = errors, statistic = statistic, df = ncol(scores),
        pvalue = stats::pchisq(statistic, ncol(scores), lower.tail = FALSE))
 }

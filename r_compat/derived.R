@@ -6,8 +6,10 @@ function(estimate, continuous, horizon, method) {
   step <- diag(size) + drift / max(2 * abs(drift), 1e-300)
   dimnames(step) <- rep(list(as.character(seq_len(size))), 2)
   loadNamespace("markovchain")
-  chain <- methods::new(methods::getClass("markovchain", where = asNamespace("markovchain")), transitionMatrix = step)
   attempt <- function(value) tryCatch(suppressWarnings(value), error = function(e) NULL)
+  class <- methods::getClass("markovchain", where = asNamespace("markovchain"))
+  chain <- attempt(methods::new(class, transitionMatrix = step))
+  stationary <- attempt(markovchain::steadyStates(chain))
   absorption <- matrix(NaN, size, size)
   found <- attempt(markovchain::absorptionProbabilities(chain))
   absorption[as.integer(rownames(found)), as.integer(colnames(found))] <- as.numeric(found)
@@ -17,7 +19,7 @@ function(estimate, continuous, horizon, method) {
   list(
     later = if (continuous) msm::MatrixExp(estimate, horizon, method = "Higham08") else expm::`%^%`(estimate, horizon),
     generator = if (!continuous) if (anyNA(log)) log else regularize(log, method),
-    stationary = attempt(markovchain::steadyStates(chain)),
+    stationary = if (NROW(stationary) == 1) stationary else rep(NaN, size),
     absorption = absorption,
     passage = vapply(seq_len(size), function(state) {
       times <- attempt(msm::efpt.msm(qmatrix = drift, tostate = state))

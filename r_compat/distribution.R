@@ -1,4 +1,4 @@
-# Yakowitz's estimator in one stratum: each state goes to its nearest centre, and a cell's law is that of its successors.
+# Yakowitz's estimator in one stratum: each state goes to its nearest centre, and a cell has its successors' law.
 function(x, y, centers, atom, scale, ours, points, ours_at_points, family, values, levels) {
   # Our own choice breaks a tie between centres, and says which rows were left out.
   nearest <- function(states, choice) vapply(seq_len(nrow(states)), function(i) {
@@ -19,7 +19,8 @@ function(x, y, centers, atom, scale, ours, points, ours_at_points, family, value
       cdf = at_points(length(values), function(sample)
         if (family == "normal") stats::pnorm(values, mean(sample), spread(sample)) else stats::ecdf(sample)(values)),
       quantile = at_points(length(levels), function(sample) if (family == "normal")
-        stats::qnorm(levels, mean(sample), spread(sample)) else stats::quantile(sample, levels, type = 1, names = FALSE))
+        stats::qnorm(levels, mean(sample), spread(sample)) else
+        stats::quantile(sample, levels, type = 1, names = FALSE))
     )
   })
 }

@@ -7,7 +7,8 @@ stack_product <- function(A, B, size) {
   rows <- rep(seq_len(size), size)
   columns <- rep(seq_len(size), each = size)
   total <- 0
-  for (k in seq_len(size)) total <- total + A[, rows + size * (k - 1), drop = FALSE] * B[, k + size * (columns - 1), drop = FALSE]
+  for (k in seq_len(size))
+    total <- total + A[, rows + size * (k - 1), drop = FALSE] * B[, k + size * (columns - 1), drop = FALSE]
   total
 }
 
@@ -83,7 +84,8 @@ pair_terms <- function(A, pairs, chain, shared) {
   direction <- 0 * A
   direction[entry(states, pairs$origin)] <- end
   found <- if (shared) dual_mixture(matrix(A[1, ], size), matrix(end, n), pairs, chain$continuous)
-  if (is.null(found)) found <- (if (chain$continuous) dual_exponential else dual_power)(list(A, direction), pairs$gap, size)
+  if (is.null(found))
+    found <- (if (chain$continuous) dual_exponential else dual_power)(list(A, direction), pairs$gap, size)
   reached <- found[[1]][entry(pairs$origin, states)]
   chance <- rowSums(matrix(reached * end, n))
   slope <- found[[2]][, t(matrix(seq_len(size^2), size)), drop = FALSE]
@@ -123,7 +125,8 @@ local_model <- function(pairs, offsets, ridge, chain) {
       (slope * sizes)[, rep(which(moving), each = ncol(offsets)), drop = FALSE] * c(offsets)
     )
     llf <- sum(pairs$weight * terms$log)
-    list(llf = llf, value = llf - sum(penalty * p^2) / 2, gradient = colSums(pairs$weight * scores) - penalty * p, scores = scores)
+    list(llf = llf, value = llf - sum(penalty * p^2) / 2,
+         gradient = colSums(pairs$weight * scores) - penalty * p, scores = scores)
   }
   list(cells = cells, from = from, penalty = penalty, evaluate = evaluate,
        matrix = function(p) matrix(matrices(t(p[roots]^2)), size))
@@ -157,7 +160,8 @@ function(pairs, x, binned, point, bandwidth, kernel, degree, ridge, chain, ours,
   keep <- pairs$weight > 1e-12 * max(pairs$weight)
   offsets <- offsets[keep, , drop = FALSE]
   pairs <- pairs[keep, ]
-  key <- do.call(paste, lapply(c(pairs[c("origin", "destination", "gap")], asplit(offsets, 2)), function(v) match(v, v)))
+  columns <- c(pairs[c("origin", "destination", "gap")], asplit(offsets, 2))
+  key <- do.call(paste, lapply(columns, function(v) match(v, v)))
   first <- !duplicated(key)
   weight <- c(rowsum(pairs$weight, key, reorder = FALSE))
   pairs <- pairs[first, ]
@@ -173,6 +177,7 @@ function(pairs, x, binned, point, bandwidth, kernel, degree, ridge, chain, ours,
   start <- sqrt(ifelse(is.na(ours), 0.1 / gap, ours * exp(0.2 * cos(2 * roots))) + 0.05 / exposure)
   slopes <- numeric(length(model$penalty) - length(roots))
   best <- climb(model, c(start, slopes), weight, c(exposure / 2, slopes + 0.01))
+  if (any(abs(best[-roots]) > 5 & model$penalty[-roots] < 0.01)) stop("a slope runs off, so there is no finite maximum")
   given <- replace(best, roots[!is.na(ours)], sqrt(pmax(ours[!is.na(ours)], 0)))
   there <- model$evaluate(given)
   list(matrix = model$matrix(best), rebuilt = model$matrix(given), llf = there$llf,

@@ -28,21 +28,32 @@ intercepts <- function(offsets, response, weight, ridge) {
 }
 
 # The last state takes what the others leave.
-through_link <- function(offset, response, weight, link, ridge) {
+through_link <- function(offset, response, weight, link, ridge, ours) {
   free <- ncol(response) - 1
   curves <- function(beta, offset) {
     sizes <- exp(cbind(1, offset) %*% matrix(beta, 2, byrow = TRUE))
     if (link == "log") cbind(sizes, 1 - rowSums(sizes)) else cbind(sizes, 1) / (1 + rowSums(sizes))
   }
   weight <- weight / sum(weight)
-  level <- log(pmax(colSums(weight * response), 1e-9))
-  start <- c(level[seq_len(free)] - (link == "logit") * level[free + 1], numeric(free))
-  loss <- function(beta) sum(weight * (response - curves(beta, offset))^2) + ridge * sum(beta[-seq_len(free)]^2)
-  best <- stats::nlminb(start, loss, lower = -30, upper = 30, control = list(rel.tol = 1e-14, iter.max = 500, eval.max = 1000))
+  loss <- function(beta)
+    min(sum(weight * (response - curves(beta, offset))^2) + ridge * sum(beta[-seq_len(free)]^2), 1e100)
+  descend <- function(start, loss) stats::nlminb(
+    start, loss, lower = -30, upper = 30, control = list(rel.tol = 1e-14, iter.max = 500, eval.max = 1000))
+  levels <- function(chances) {
+    logs <- log(pmax(chances, 1e-9))
+    logs[seq_len(free)] - (link == "logit") * logs[free + 1]
+  }
+  # The loss can have several minima: try the local constant fit, and our own level under a few slopes.
+  best <- descend(c(levels(colSums(weight * response)), numeric(free)), loss)
+  for (tilt in if (!anyNA(ours)) c(0, -2, 2)) {
+    slopes <- descend(rep(tilt, free), function(slopes) loss(c(levels(ours), slopes)))$par
+    other <- descend(c(levels(ours) + 0.01, slopes), loss)
+    if (other$objective < best$objective - 1e-10) best <- other
+  }
   curves(best$par, 0)
 }
 
-state_fit <- function(record, point, smoother) {
+state_fit <- function(record, point, smoother, ours) {
   reach <- min(smoother$bandwidth * if (smoother$kernel == "gaussian") 8 else 1, 4 * smoother$span)
   data <- marks(record, point, reach)
   data$weight <- data$weight * kernel_weight((data$time - point) / smoother$bandwidth, smoother$kernel)
@@ -54,11 +65,11 @@ state_fit <- function(record, point, smoother) {
   response <- outer(data$state, seen, `==`) * 1
   values[seen] <- if (smoother$link == "identity" || length(seen) == 1)
     intercepts(offset, response, data$weight, smoother$ridge) else
-    through_link(offset, response, data$weight, smoother$link, smoother$ridge)
+    through_link(offset, response, data$weight, smoother$link, smoother$ridge, ours[seen])
   to_simplex(values, smoother$taper, seq_along(values) %in% seen)
 }
 
-dual_fit <- function(record, times, single, pair, limit) {
+dual_fit <- function(record, times, marginal, pair, limit) {
   sides <- lapply(times, function(time) {
     side <- data.frame(subject = record$subject, state = record$state, offset = record$time - time)
     side$weight <- kernel_weight(side$offset / pair$bandwidth, pair$kernel)
@@ -73,13 +84,15 @@ dual_fit <- function(record, times, single, pair, limit) {
   offsets <- cbind(both$offset.x, both$offset.y) / min(pair$bandwidth, pair$span)
   joint <- matrix(intercepts(offsets, response, both$weight.x * both$weight.y, pair$ridge), size)
   seen <- seq_len(size) %in% record$state
-  marginal <- state_fit(record, times[1], single)
   later <- to_simplex(colSums(joint), 0, seen)
   joint <- joint + outer(marginal - rowSums(joint), seen / sum(seen))
   t(apply(sweep(joint, 2, pair$ridge * later, `+`) / (marginal + pair$ridge), 1, to_simplex, pair$taper, seen))
 }
 
-function(record, times, single, ends, pair, limit) list(
-  states = t(matrix(vapply(times, state_fit, numeric(single$size), record = record, smoother = single), single$size)),
-  dual = if (length(ends)) dual_fit(record, ends, single, pair, limit)
-)
+# The last of `times` is the start of the dual-state estimate, which runs to `end`.
+function(record, times, ours, single, end, pair, limit) {
+  states <- do.call(rbind, lapply(seq_along(times), function(k) state_fit(record, times[k], single, ours[k, ])))
+  last <- length(times)
+  list(states = states[-last, , drop = FALSE],
+       dual = if (length(end)) dual_fit(record, c(times[last], end), states[last, ], pair, limit))
+}

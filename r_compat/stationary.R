@@ -4,7 +4,7 @@ function(u, support, spaces, nonnegative, points) {
   parts <- lapply(spaces, projection, u = u)
   curve <- function(u) Reduce(`+`, Map(function(part, space) space$weight * part$at(cbind(u)), parts, spaces))
   largest <- max(vapply(spaces, function(space) space$dimension, 0))
-  cells <- if (length(spaces) == 1) largest * ceiling(2^15 / largest) else 2^15
+  cells <- if (length(spaces) == 1) largest * ceiling(2^13 / largest) else 2^13
   fine <- curve((seq_len(cells) - 0.5) / cells)
   level <- if (nonnegative) water_level(fine, 1 / cells, mean(inside(u))) else 0
   finish <- function(values) if (nonnegative) pmax(values - level, 0) else values

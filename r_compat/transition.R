@@ -84,7 +84,8 @@ kernel_table <- function(x, y, fit) {
   grid <- seq(min(z) - 1.5, max(z) + 1.5, length.out = fit$grid_size)
   width <- fit$response_bandwidth / stats::median(interpolate(place, spread * scale))
   shrink <- 1 / sqrt(1 + width^2 / max(deviation(z)^2, 0.01))
-  kernel <- stats::dnorm(outer(mean(z) + shrink * (grid - mean(z)), grid, `-`) / max(width * shrink, 0.6 * (grid[2] - grid[1])))
+  centres <- mean(z) + shrink * (grid - mean(z))
+  kernel <- stats::dnorm(outer(centres, grid, `-`) / max(width * shrink, 0.6 * (grid[2] - grid[1])))
   counts <- bin(corners(c(fit$shape_axes, list(grid)), cbind(x, z)), matrix(1, nrow(x)))
   sums <- matrix(counts, ncol = length(grid), byrow = TRUE) %*% (kernel / c(kernel %*% trapezoid(grid)))
   background <- exp(-abs(grid) / 2) / sum(exp(-abs(grid) / 2) * trapezoid(grid))
@@ -134,7 +135,8 @@ function(x, y, fit, points, values) {
     e <- (values[k, ] - interpolate(place, table$location)) / scale
     z <- if (is.finite(fit$knee)) fit$knee * asinh(e / fit$knee) else e
     height <- function(z) if (anyNA(density)) z * NaN else stats::approx(grid, density, z, yleft = 0, yright = 0)$y
-    pdf[k, ] <- if (is.null(table$raw)) height(z) / scale / sqrt(1 + (e / fit$knee)^2) else table$raw(point, values[k, ])
+    pdf[k, ] <- if (is.null(table$raw)) height(z) / scale / sqrt(1 + (e / fit$knee)^2) else
+      table$raw(point, values[k, ])
     cdf[k, ] <- vapply(pmin(z, max(grid)), function(end) {
       cuts <- c(grid[grid < end], end)
       sum(height(cuts) * trapezoid(cuts))

@@ -1,0 +1,83 @@
+"""Starting R, doing without it, and the command line."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import r_compat
+from r_compat import _session, _standard
+
+ROOT = Path(r_compat.__file__).parents[1]
+WITHOUT_R = """
+import sys, runpy, r_compat
+assert "rpy2" not in sys.modules and r_compat.available() is False
+try:
+    r_compat.logm([[1.0]])
+except r_compat.RError as error:
+    print("raised:", error)
+runpy.run_module("r_compat", run_name="__main__")
+"""
+IN_A_THREAD = """
+import sys, warnings, concurrent.futures, r_compat
+assert "rpy2" not in sys.modules
+warnings.simplefilter("error")
+with concurrent.futures.ThreadPoolExecutor(1) as pool:
+    print(pool.submit(r_compat.dataset, "datasets", "iris").result().shape)
+print(r_compat.dataset("datasets", "iris").shape)
+"""
+
+
+def python(code, **environment):
+    variables = {name: value for name, value in os.environ.items() if name != "R_HOME"} | environment
+    return subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, env=variables, cwd=ROOT, timeout=200
+    )
+
+
+@pytest.mark.skipif(os.name == "nt", reason="on Windows, R is found through the registry")
+def test_without_r_there_is_one_message(tmp_path):
+    done = python(WITHOUT_R, PATH=str(tmp_path))
+    assert (done.returncode, done.stderr) == (2, "")
+    assert "raised: R was not found. Install R" in done.stdout and done.stdout.count("R was not found") == 2
+
+
+def test_a_wrong_r_home_is_named(tmp_path, monkeypatch):
+    monkeypatch.setenv("R_HOME", str(tmp_path))
+    assert "holds no R" in _session._start.__wrapped__()
+
+
+def test_a_missing_or_unfitting_rpy2_is_named(tmp_path, monkeypatch):
+    (tmp_path / "library" / "base").mkdir(parents=True)
+    monkeypatch.setenv("R_HOME", str(tmp_path))
+    monkeypatch.setitem(sys.modules, "rpy2", None)
+    assert _session._start.__wrapped__().startswith("rpy2 is not installed. Run: pip install")
+    (tmp_path / "rpy2.py").write_text("raise ImportError('undefined symbol: R_getVar')")
+    monkeypatch.delitem(sys.modules, "rpy2")
+    monkeypatch.syspath_prepend(tmp_path)
+    message = _session._start.__wrapped__()
+    assert "does not load with this R" in message and "R_getVar" in message and "rpy2>=3.5.17,<3.6" in message
+
+
+@pytest.mark.r
+def test_r_starts_in_a_thread_other_than_the_main_one():
+    done = python(IN_A_THREAD)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "(150, 5)\n(150, 5)\n", "")
+
+
+@pytest.mark.r
+def test_the_command_lists_versions_and_passes(capsys):
+    assert _standard.main([]) == 0
+    printed = capsys.readouterr().out
+    assert printed.count("    passed") == len(_standard.CHECKS) and "markovchain" in printed
+
+
+@pytest.mark.r
+def test_the_command_names_missing_packages_once(capsys, monkeypatch):
+    monkeypatch.setattr(_standard, "PACKAGES", ("expm", "absent", "gone"))
+    monkeypatch.setattr(_standard, "CHECKS", {"needs one": (None, ("absent",))})
+    assert _standard.main([]) == 2
+    printed = capsys.readouterr().out
+    assert "not run" in printed and printed.count('install.packages(c("absent", "gone"))') == 1
