@@ -61,7 +61,8 @@ def _against_msm() -> list[Row]:
         partial(_fit, "state ~ dage + sex", cav, exact, bandwidth=np.inf, degree=1),
         _msm(cav, allowed, "~ dage + sex", True),
     )
-    name = f"PanelMarkov: cav, log-linear in dage and sex (−2 log L {-2 * linear().llf:.3f}; msm {theirs['minus2loglik']:.3f})"
+    deviances = f"−2 log L {-2 * linear().llf:.3f}; msm {theirs['minus2loglik']:.3f}"
+    name = f"PanelMarkov: cav, log-linear in dage and sex ({deviances})"
     rows.append(_row(name, lambda: linear().rate_ratios(), "msm", theirs["seconds"], "100×"))
 
     name, theirs = (

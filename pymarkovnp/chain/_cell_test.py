@@ -132,6 +132,8 @@ class _Moments:
         ):
             self.counts[k, origin] += member.T @ values
         used = np.flatnonzero(outcomes.expected.any(axis=0) | outcomes.observed.any(axis=0))
+        if len(used) == 0:  # every hazard has underflowed
+            return
         observed, expected, gradient = (
             outcomes.observed[:, used],
             outcomes.expected[:, used],

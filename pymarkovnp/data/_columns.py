@@ -34,8 +34,9 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def no_such_column(name: Any, columns: Any, role: str) -> DataError:
     """The error for a column that is not there, with the nearest name if one is close."""
-    close = difflib.get_close_matches(str(name), [str(column) for column in columns], n=1)
-    hint = f"Did you mean {close[0]!r}?" if close else f"Its columns are {show(columns, 12)}."
+    folded = {str(column).casefold(): column for column in columns}
+    close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    hint = f"Did you mean {folded[close[0]]!r}?" if close else f"The columns are {show(columns, 12)}."
     return DataError(f"The data have no column {name!r} ({role}). {hint}")
 
 

@@ -115,11 +115,13 @@ def _found_levels(column: pd.Series, name: str) -> Levels:
 
 
 def case_clash(labels: Iterable[Any]) -> tuple[str, str] | None:
-    """The first two labels that differ only by case."""
+    """The first two labels that differ only by case, by the width of their letters, or by a final full stop."""
     seen: dict[str, str] = {}
     for label in labels:
-        if isinstance(label, str) and seen.setdefault(label.casefold(), label) != label:
-            return seen[label.casefold()], label
+        if isinstance(label, str):
+            first = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip(".\0"), label)
+            if first != label:
+                return first, label
     return None
 
 
@@ -133,7 +135,7 @@ def read_labels(
     levels = _found_levels(column, name)
     if clash := case_clash(levels.labels):
         raise DataError(
-            f"Column {name!r} has the labels {clash[0]!r} and {clash[1]!r}, which differ only by case. "
+            f"Column {name!r} has the labels {clash[0]!r} and {clash[1]!r}, which differ only by case or form. "
             f"Give them one spelling or, if they are distinct, list both in {declare_with}."
         )
     for label in levels.labels:

@@ -130,7 +130,7 @@ def read_panel(
         complete &= weight > 0
     rows = np.flatnonzero(complete)
     if len(rows) < 2:
-        raise DataError(f"Too few rows: {len(rows)} of {len(frame)} are complete. At least two visits are needed.")
+        raise DataError(f"Too few rows: {len(rows)} of {len(frame)} are usable{tally.losses()}. Two are needed.")
     rows = rows[sort_order(who[rows], when[rows])]
     rows = settle_duplicates(
         rows, who, when, compared, duplicates, lambda row: _where(ids, axis, who[row], when[row]), tally

@@ -31,6 +31,11 @@ class Tally:
         self.notes.append(note)
         warn(note)
 
+    def losses(self) -> str:
+        """Why rows were dropped, as a clause for an error; empty if none were."""
+        reasons = ", ".join(f"{count:,} for {reason}" for reason, count in self.dropped.items())
+        return f" (dropped: {reasons})" if reasons else ""
+
     def facts(self) -> list[tuple[str, str]]:
         """Lines for the head of a summary."""
         dropped = [(f"Dropped, {reason}", f"{count:,}") for reason, count in self.dropped.items()]
@@ -44,7 +49,7 @@ def subject_codes(frame: pd.DataFrame, name: str | None, tally: Tally) -> tuple[
     codes, ids = read_subjects(get_column(frame, name, "subject="), name)
     if ids.dtype.kind not in "iuf" and (clash := case_clash(ids.tolist())):
         tally.caution(
-            f"Column {name!r} has the ids {clash[0]!r} and {clash[1]!r}, which differ only by case. "
+            f"Column {name!r} has the ids {clash[0]!r} and {clash[1]!r}, which differ only by case or form. "
             "They count as two subjects; give them one spelling if they are one."
         )
     return codes, ids

@@ -160,7 +160,7 @@ def read_series(
     tally.drop("no lagged value", before - size)
     if size < min_rows:
         raise DataError(
-            f"Too few rows: {size} of {len(frame)} have every value that {formula!r} needs, and this model "
+            f"Too few rows: {size} of {len(frame)} are usable for {formula!r}{tally.losses()}, and this model "
             f"needs at least {min_rows}. Give a longer series."
         )
 

@@ -127,3 +127,15 @@ def test_blank_covariates_at_every_death_are_flagged():
     frame.loc[frame["t"] == 29, ["state", "x"]] = 3, np.nan
     with pytest.warns(mnp.ReliabilityWarning, match="8 of the 8 rows in state 3 were dropped"):
         build("panel", frame)
+
+
+@pytest.mark.parametrize("twin", ["wet.", "ｗｅｔ"])
+def test_labels_that_differ_only_in_form(twin):
+    with pytest.raises(mnp.DataError, match="differ only by case or form"):
+        build("panel", clean_frame().assign(state=lambda f: f["state"].map({1: "wet", 2: twin})))
+
+
+@pytest.mark.parametrize("kind", MEASURED)
+def test_an_empty_column_is_named(kind):
+    with pytest.raises(mnp.DataError, match="240 for missing x"):
+        build(kind, clean_frame().assign(x=np.nan))
