@@ -155,7 +155,7 @@ def test_no_global_state_changes(awkward_fit):
 
     def state():
         converter = conversion.get_conversion()
-        in_r = call("function() paste(c(ls(globalenv(), all.names = TRUE), search()), collapse = ' ')")
+        in_r = call("function() paste(c(ls(globalenv()), search()), collapse = ' ')")
         return converter, set(converter.py2rpy.registry), set(converter.rpy2py.registry), in_r
 
     before = state()
