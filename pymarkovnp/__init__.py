@@ -4,7 +4,7 @@ The public interface is the names in ``__all__``, with ``pymarkovnp.linalg`` and
 Modules whose names start with an underscore are private.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pymarkovnp import _lazy, datasets, linalg
 from pymarkovnp._errors import (
@@ -17,6 +17,23 @@ from pymarkovnp._errors import (
 )
 from pymarkovnp.data._reshape import grid, wide_to_long
 from pymarkovnp.inference._result import TestResult
+
+if TYPE_CHECKING:
+    from pymarkovnp.models.cumulative._comparison import CumulativeComparison
+    from pymarkovnp.models.cumulative._model import CumulativeRegressogram
+    from pymarkovnp.models.cumulative._results import CumulativeResults
+    from pymarkovnp.models.density._stationary_model import StationaryDensity
+    from pymarkovnp.models.density._stationary_results import StationaryDensityResults
+    from pymarkovnp.models.density._transition_model import TransitionDensity
+    from pymarkovnp.models.density._transition_results import TransitionDensityResults
+    from pymarkovnp.models.distribution._model import TransitionDistribution
+    from pymarkovnp.models.distribution._results import TransitionDistributionResults
+    from pymarkovnp.models.inhomogeneous._model import InhomogeneousMarkov
+    from pymarkovnp.models.inhomogeneous._results import InhomogeneousResults
+    from pymarkovnp.models.panel._contrast import Contrast
+    from pymarkovnp.models.panel._model import PanelMarkov
+    from pymarkovnp.models.panel._online import OnlinePanelMarkov
+    from pymarkovnp.models.panel._results import PanelResults
 
 __version__ = "0.1.0"
 
@@ -35,16 +52,32 @@ _HOMES = {
     "StationaryDensityResults": "models.density._stationary_results",
     "TransitionDensity": "models.density._transition_model",
     "TransitionDensityResults": "models.density._transition_results",
+    "CumulativeComparison": "models.cumulative._comparison",
 }
 
 __all__ = [
+    "Contrast",
     "ConvergenceWarning",
+    "CumulativeComparison",
+    "CumulativeRegressogram",
+    "CumulativeResults",
     "DataError",
+    "InhomogeneousMarkov",
+    "InhomogeneousResults",
     "MarkovWarning",
     "NoDataWarning",
     "NoLogarithmWarning",
+    "OnlinePanelMarkov",
+    "PanelMarkov",
+    "PanelResults",
     "ReliabilityWarning",
+    "StationaryDensity",
+    "StationaryDensityResults",
     "TestResult",
+    "TransitionDensity",
+    "TransitionDensityResults",
+    "TransitionDistribution",
+    "TransitionDistributionResults",
     "datasets",
     "grid",
     "linalg",
@@ -54,3 +87,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     return _lazy.load(__name__, _HOMES, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -24,7 +24,7 @@ class TestResult:
     statistic : float
         The test statistic; NaN when the data cannot support the test, and `notes` then says why.
     df : float
-        Degrees of freedom of the χ² reference distribution.
+        Degrees of freedom of the χ² reference distribution; NaN for a test on the supremum of a curve.
     pvalue : float
         The chance of a statistic at least this large if the hypothesis holds.
     table : DataFrame or None
@@ -59,10 +59,10 @@ class TestResult:
 
         tables = []
         if self.params is not None:
-            estimates = pd.DataFrame({"estimate": self.params, "std err": self.bse})
+            estimates = pd.DataFrame({"estimate": self.params} | ({} if self.bse is None else {"std err": self.bse}))
             tables.append(("Fitted null model", estimates.rename_axis("parameter").reset_index()))
         if self.table is not None:
-            tables.append(("Cells", self.table))
+            tables.append(("Behind the statistic", self.table))
         return make_summary(self.name, [], tables, tests=[self])
 
 

@@ -133,7 +133,10 @@ def _test_rows(test: ReportedTest) -> list[list[str]]:
     if np.isnan(test.pvalue):
         return [["Null hypothesis", test.null], ["Result", "not available; see the notes"]]
     pvalue = "< 1e-16" if test.pvalue < 1e-16 else f"{test.pvalue:.3g}"
-    outcome = f"chi2 = {test.statistic:.2f}, df = {test.df:.4g}, p-value {'' if '<' in pvalue else '= '}{pvalue}"
+    size = (
+        f"supremum = {test.statistic:.3f}" if np.isnan(test.df) else f"chi2 = {test.statistic:.2f}, df = {test.df:.4g}"
+    )
+    outcome = f"{size}, p-value {'' if '<' in pvalue else '= '}{pvalue}"
     return [["Null hypothesis", test.null], ["Result", outcome]]
 
 

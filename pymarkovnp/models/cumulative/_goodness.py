@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,9 +26,6 @@ from pymarkovnp.models.cumulative._nulls import (
     is_given,
 )
 from pymarkovnp.models.cumulative._parts import WHICH, Part, bounds, stratum_columns
-
-if TYPE_CHECKING:
-    from statsmodels.iolib.summary import Summary
 
 COVARIANCES = ("sandwich", "plugin", "constant")
 PLUGIN_COUNT = 25  # with fewer observations to a bin, the plug-in covariance is too small
@@ -199,19 +196,6 @@ def gof_test(
     return chi2_result(name, words, test.statistic, test.df, table=table, notes=tuple(notes), **more)
 
 
-class _BandTest(TestResult):
-    """A TestResult whose statistic is a supremum, and has no degrees of freedom."""
-
-    def __repr__(self) -> str:
-        return super().__repr__().replace("_BandTest", "TestResult", 1)
-
-    def summary(self) -> "Summary":
-        from pymarkovnp.report._summary import make_summary
-
-        outcome = f"supremum = {self.statistic:.3f}, p-value = {self.pvalue:.3g}"
-        return make_summary(self.name, [("Null hypothesis", self.null), ("Result", outcome)], notes=self.notes)
-
-
 def band_test(data: SeriesData, parts: Sequence[Part], null: Any, which: str, method: str, seed: Seed) -> TestResult:
     """Whether the band of section 2 holds the integral of a given function. Strata combine by Šidák's rule."""
     if not is_given(null):
@@ -226,7 +210,7 @@ def band_test(data: SeriesData, parts: Sequence[Part], null: Any, which: str, me
     statistic, least = min(outcomes, key=lambda outcome: outcome[1])
     pvalue = least if len(parts) == 1 or least == 1 else float(-np.expm1(len(parts) * np.log1p(-least)))
     notes = tuple(note for part in parts for note in part.doubts(which, method))
-    return _BandTest(name, words, statistic, np.nan, pvalue, notes=notes)
+    return TestResult(name, words, statistic, np.nan, pvalue, notes=notes)
 
 
 def announce(test: TestResult) -> TestResult:

@@ -42,8 +42,8 @@ def stationary_summary(state: stationary.State) -> Summary:
         choice = f"dimension {options.dimension}, as given"
     facts = [
         ("Formula", data.formula),
-        ("Observations", f"{len(data.response):,}"),
         *data.tally.facts(),
+        ("Observations", f"{len(data.response):,}"),
         ("Smoothing", choice),
         ("Penalty", options.penalty.describe()),
         ("Made non-negative", state.fitted[0][2].level is not None),
@@ -88,7 +88,7 @@ def _smoothing(state: transition.State, fit: TransitionFit) -> list[tuple[str, A
 def transition_summary(state: transition.State) -> Summary:
     """The summary of a transition density."""
     data = state.data
-    facts = [("Formula", data.formula), ("Transitions", f"{len(data.response):,}"), *data.tally.facts()]
+    facts = [("Formula", data.formula), *data.tally.facts(), ("Transitions", f"{len(data.response):,}")]
     for stratum, fit in state.fitted:
         if name := data.design.stratum_name(stratum):
             facts.append(("Stratum", f"{name}, with {len(state.rows[stratum]):,} transitions"))

@@ -163,7 +163,7 @@ def contrast(surface: Surface, a: At, b: At, horizon: float, alpha: float) -> Co
     frame = pd.concat([one.frame, two.frame], ignore_index=True)
     points = Points(frame, np.vstack([one.numeric, two.numeric]), np.concatenate([one.stratum, two.stratum]))
     first, second = (", ".join(f"{name}={column.iloc[0]}" for name, column in p.frame.items()) for p in (one, two))
-    null = f"the chain is the same at {first} as at {second}"
+    null = f"The chain is the same at {first} as at {second}."
     values = surface.values(points)
     matrices = transition_matrices(surface, values, horizon)
     estimate, chain, joined = (

@@ -19,7 +19,7 @@ from pymarkovnp.models.panel._fit import Options, StrataFit, split_strata
 from pymarkovnp.models.panel._transitions import Transitions
 
 GOF_NAME = "Goodness-of-fit test"
-GOF_NULL = "transitions over every gap follow one Markov chain"
+GOF_NULL = "Transitions over every gap follow one Markov chain."
 _PAIRS_PER_COEFFICIENT = 12
 
 
@@ -124,7 +124,7 @@ def gof_test(transitions: Transitions, fit: StrataFit, groups: int | None) -> Te
 
 def markov_test(transitions: Transitions, fit: StrataFit) -> TestResult:
     """Cells by the state at the visit before the origin."""
-    name, null = "Test of the Markov property", "given the last state, the state before it does not matter"
+    name, null = "Test of the Markov property", "Given the last state, the state before it does not matter."
     pairs = transitions.pairs
     previous = np.concatenate([[-1], np.where(pairs.subject[1:] == pairs.subject[:-1], pairs.origin[:-1], -1)])
     if (previous < 0).all():
@@ -137,7 +137,7 @@ def markov_test(transitions: Transitions, fit: StrataFit) -> TestResult:
 
 def homogeneity_test(transitions: Transitions, fit: StrataFit, groups: int | None) -> TestResult:
     """Cells by the time at which the interval starts."""
-    name, null = "Test of time homogeneity", "the chain does not change with time"
+    name, null = "Test of time homogeneity", "The chain does not change with time."
     pairs, time, axis = transitions.pairs, transitions.data.time[transitions.start], transitions.setting.axis
     if axis.name in transitions.data.columns:
         reason = f"The formula already lets the chain change with {axis.name!r}. Use covariate_test() on that term."
@@ -173,7 +173,7 @@ def covariate_test(transitions: Transitions, fit: StrataFit, term: str | None, g
     design, pairs = transitions.setting.design, transitions.pairs
     numeric, categorical = _find_terms(transitions, term)
     name = "Test of covariate effects"
-    null = "the chain does not depend on " + ("any covariate" if term is None else f"{term}, given the other terms")
+    null = "The chain does not depend on " + ("any covariate." if term is None else f"{term}, given the other terms.")
     if not numeric and not categorical:
         return untestable(name, null, "The formula has no covariates.")
     codes = np.array(design.strata, np.intp).reshape(len(design.strata), -1)[transitions.stratum]
