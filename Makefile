@@ -4,15 +4,19 @@ BIN := $(abspath $(VENV))/bin
 
 .PHONY: demo test lint vignettes validate validate-quick bench docs dist setup
 
-setup: $(VENV)/.installed $(if $(shell command -v R),$(VENV)/.r)
+setup: $(VENV)/.dev $(if $(shell command -v R),$(VENV)/.r)
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --editable ".[dev,dask]"
 	touch $@
 
 # rpy2 is compiled against R. If that fails, everything but the live R tests still works.
-$(VENV)/.r: $(VENV)/.installed
+$(VENV)/.r: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --editable ".[r]" && touch $@ \
 		|| echo "rpy2 could not be built against this R, so the live R tests will be skipped."
 
