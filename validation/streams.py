@@ -147,11 +147,11 @@ def _illness(size: int, rng: np.random.Generator) -> Outcomes:
 def calibration(quick: bool) -> list[Rate]:
     """Each design in a small and a large sample of subjects."""
     designs: list[tuple[str, Callable[[int, np.random.Generator], Outcomes], dict[int, int]]] = [
+        ("illness and death, resolution 0.05", _illness, {500: 400, 10_000: 400}),
         ("paper's, recursive", _paper, {2000: 400, 20_000: 300}),
         ("cosine, recursive", partial(_curved, "recursive"), {500: 600, 10_000: 600}),
         ("cosine, 4 batches", partial(_curved, "batch"), {500: 400, 10_000: 400}),
         ("cosine, fixed, Epanechnikov", partial(_curved, "fixed"), {500: 400, 10_000: 400}),
-        ("illness and death, resolution 0.05", _illness, {500: 400, 10_000: 400}),
         ("cosine with frailty, recursive", _frailty, {10_000: 100}),
     ]
     rates = []

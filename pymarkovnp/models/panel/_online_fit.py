@@ -47,22 +47,24 @@ def _records(smoother: CountSmoother, point: int, breaks: Array) -> Records:
     """One point's cells, for the test.
 
     A window mixes different chains, and a mixture is not Markov. So each cell is split into nodes that have
-    the mean and the variance of its offsets, and each node is given the local linear fit there.
+    the mean and the variance of its offsets, and each node is given the local linear fit there. The weights
+    and their squares are spread differently, so each gets its own nodes.
     """
-    used = np.flatnonzero(smoother.moments[point, 0, 0] > 0)
-    moments, cells = smoother.moments[point][:, :, used], smoother.cells
+    rows = np.flatnonzero(smoother.moments[point, 0, 0] > 0)
+    moments, cells = smoother.moments[point][:, :, rows], smoother.cells
     theta, terms = smoother.fit(smoother.grid[point : point + 1]).theta, len(smoother.units)
-    copies, node = 1, np.zeros(len(used), np.intp)
+    weights, node, basis = moments[:, 0], np.zeros(len(rows), np.intp), np.ones((len(rows), 1))
     if np.isfinite(smoother.units).any():
-        mean, deviation = smoother.offsets(moments[0].T)
+        mean, deviation = smoother.offsets(moments.transpose(0, 2, 1))
         steps = np.sqrt(terms) * np.vstack([np.eye(terms), -np.eye(terms)])
-        offsets = mean + steps[:, None] * deviation - smoother.offsets(moments[0].sum(axis=1))[0]
-        theta = theta + (offsets.reshape(-1, terms) @ smoother.slopes(point, theta[0])).clip(-3, 3)
-        copies, node = len(steps), np.arange(len(theta))
-    rows = np.tile(used, copies)
-    weight, weight2 = np.tile(moments[:, 0], copies) / copies
-    parts = cells.origin[rows], cells.destination[rows], cells.gap[rows], weight, weight2, theta, node
-    return Records(*parts, np.ones((len(rows), 1)), lambda _, time: np.searchsorted(breaks, time)[:, None])
+        offsets = (mean + steps[:, None, None] * deviation).reshape(-1, terms)
+        offsets -= smoother.offsets(moments[0].sum(axis=1))[0]
+        theta = theta + (offsets @ smoother.slopes(point, theta[0])).clip(-3, 3)
+        weights = np.tile((np.eye(2)[:, :, None] * weights).reshape(2, -1), len(steps)) / len(steps)
+        rows, node = np.tile(rows, 2 * len(steps)), np.arange(len(theta))
+        basis = np.column_stack([np.ones(len(rows)), offsets])
+    parts = cells.origin[rows], cells.destination[rows], cells.gap[rows], weights[0], weights[1], theta, node
+    return Records(*parts, basis, lambda _, time: np.searchsorted(breaks, time)[:, None])
 
 
 @dataclass(frozen=True, eq=False)
