@@ -212,8 +212,8 @@ def _notes(plan: Plan, state: State, table: Array) -> list[str]:
 
 def fit_stream(plan: Plan, state: State, method: str, gaps: object, regularization: str) -> StreamFit:
     """Fit a closed state, and warn of what is doubtful."""
-    reader, sums, table = plan.reader, state.sums, move_table(plan, state)
-    if len(sums.cells) == 0 or state.timeline is None:
+    reader, sums, timeline, table = plan.reader, state.sums, state.timeline, move_table(plan, state)
+    if len(sums.cells) == 0 or timeline is None:
         raise DataError(
             f"Too few rows: no subject in {reader.subject!r} has two complete visits among the {state.rows:,} rows "
             "so far, so there is no transition. Call update() with more."
@@ -235,7 +235,7 @@ def fit_stream(plan: Plan, state: State, method: str, gaps: object, regularizati
     ]
     used_gaps = np.array([]) if chain.continuous else choose_gaps(gaps, seen, counts)
     options = Options(method, plan.kernel, bandwidth, 0, (*chosen, "in a stream"), used_gaps, regularization)
-    design, axis = replace(reader.design, ranges=state.ranges), state.timeline.axis(reader.time, reader.time_unit)
+    design, axis = replace(reader.design, ranges=state.ranges), timeline.axis(reader.time, reader.time_unit)
     names = reader.subject, reader.time, reader.states.name
     setting = Setting(reader.formula.text, design, reader.states, axis, names, chain, absorbing, table)
     smoothers, tally = _smoothers(plan, state, setting, bandwidth), Tally(state.rows, notes=list(state.notes))
