@@ -20,6 +20,7 @@ MODEL = "InhomogeneousMarkov"
 CONSTANT = [[0.76, 0.24], [0.36, 0.64]]
 GRID = np.linspace(0.1, 1, 10)  # the first tenth is the burn-in of (4.2)
 START = 0.2
+SHORT_LAGS = np.array([1, 2, 4])  # in units of delta
 WAVES = 12
 
 
@@ -61,7 +62,7 @@ class Design:
 
 def _process_design(process: int, n: int, observed: str = "random") -> Design:
     delta = 4 / n
-    later = np.concatenate([START + delta * np.array([1, 2, 4]), GRID[2:]])
+    later = np.concatenate([START + delta * SHORT_LAGS, GRID[2:]])
     return Design(
         f"process {process}" + (", as spells" if observed == "spells" else ""), n,
         partial(_process, process, n, observed=observed), GRID, state_truth(process, delta, GRID), START, later,
@@ -111,11 +112,17 @@ def _percentile_run(design: Design, rng: np.random.Generator) -> dict[str, float
 
 
 def _likelihood_run(design: Design, rng: np.random.Generator) -> dict[str, float]:
-    band = partial(design.draw(rng).fit(bandwidth=np.inf).transition_band, design.start, design.later)
-    return {
-        "transition_band, pointwise": _covered(band(simultaneous=False), design.transitions).mean(),
-        "transition_band": _covered(band(), design.transitions).all(axis=0).mean(),
+    band = partial(design.draw(rng).fit(bandwidth=np.inf).transition_band, design.start)
+    pointwise = _covered(band(design.later, simultaneous=False), design.transitions)
+    # Over a few of its own steps, process 1 is unlike any chain with a generator. Those lags get a row of their own.
+    short = len(SHORT_LAGS) * (design.name == "process 1")
+    found = {
+        "transition_band, pointwise": pointwise[short:].mean(),
+        "transition_band": _covered(band(design.later[short:]), design.transitions[short:]).all(axis=0).mean(),
     }
+    if short:
+        found["transition_band, pointwise, 1 to 4 steps ahead (no generator fits)"] = pointwise[:short].mean()
+    return found
 
 
 def _coverage(design: Design, once: Callable[[Design, np.random.Generator], dict[str, float]], runs: int) -> list[Rate]:
@@ -160,9 +167,7 @@ def calibration(quick: bool) -> list[Rate]:
         first, second, spells = _process_design(1, n), _process_design(2, n), _process_design(2, n, "spells")
         for design in (first, second, spells, _panel_design(subjects)):
             main_design = design is first or design is second
-            rates += _coverage(
-                design, _bootstrap_run, runs((300 if small else 160) if main_design else 80 if small else 50)
-            )
+            rates += _coverage(design, _bootstrap_run, runs(300 if main_design else 100))
             rates += _coverage(
                 design, _likelihood_run, runs((160 if small else 80) if main_design else 100 if small else 60)
             )

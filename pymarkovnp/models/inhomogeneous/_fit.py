@@ -19,7 +19,7 @@ from pymarkovnp.models.inhomogeneous._pairs import fitted_chain, make_pairs, see
 from pymarkovnp.models.inhomogeneous._sample import Sample
 
 FEW_CHANGES = 20
-_WIDEST = 0.6  # standard deviations of the times: the widest kernel deviation that automatic intervals use
+_WIDEST = 0.5  # standard deviations of the times: the widest kernel deviation that automatic intervals use
 
 
 def _hold(estimate: Array, bounds: Bounds) -> Bounds:
