@@ -56,7 +56,7 @@ def _growth(
         f"{name}, n = 100,000",
         time,
         memory,
-        time_growth=seconds(partial(work, large), 1, warm=False) / time,
+        time_growth=seconds(partial(work, large), 2) / time,
         memory_growth=peak_mb(partial(work, large)) / memory,
         target="growth at most 12×",
         **peer,
