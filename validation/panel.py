@@ -113,6 +113,14 @@ def _log_linear(count: int, rng: np.random.Generator) -> Outcomes:
     return {("rate_ratios", "coverage"): _share(model.fit(bandwidth=np.inf, degree=1).rate_ratios(), np.exp(0.3))}
 
 
+def _smooth_illness(count: int, rng: np.random.Generator) -> Outcomes:
+    fit = _model("state ~ x", illness(count, rng, slope=0.3), allowed=ILLNESS_MOVES, exact_entry=2).fit()
+    x = np.linspace(-1.5, 1.5, 5)
+    truth = expm(ILLNESS * np.exp(0.3 * x)[:, None, None])
+    whole = _covered(fit.conf_band(x), truth).reshape(len(x), -1).all(axis=0)
+    return {("conf_int", "coverage"): _share(fit.conf_int(x), truth), ("conf_band", "coverage"): whole[:8].mean()}
+
+
 def _curved(count: int, rng: np.random.Generator) -> Outcomes:
     fit, x = _model("state ~ x + C(group)", curved(count, rng)).fit(), np.linspace(0.05, 0.95, 10)
     at, truth = {"x": x, "group": 0}, curved_matrix(x)
@@ -149,6 +157,7 @@ DESIGNS: list[tuple[str, Callable[[int, np.random.Generator], Outcomes], tuple[i
     ("paper's 3 states, L = 40", _paper, (200, 2000), 1000),
     ("illness and exact death", _illness, (200, 2000), 1000),
     ("illness, log-linear", _log_linear, (200, 2000), 400),
+    ("illness, log-linear, fitted smoothly", _smooth_illness, (200, 2000), 200),
     ("illness, idle covariates", _idle, (200, 2000), 1000),
     ("cosine effect", _curved, (300, 2000), 1000),
     ("cosine effect and a noise term", _noise, (300, 2000), 1000),

@@ -110,7 +110,8 @@ class LocalLikelihood:
         if not smooth and (self.degree == 0 or len(self.bandwidth) == 0):
             return self._pooled
         node, positions = bin_covariates(pairs.covariates)
-        if len(positions) > (_EXACT_NODES if smooth else 2 * _BATCH // self.chain.n_moves**2):
+        affordable = (200_000 if smooth else 2 * _BATCH) // self.chain.n_moves**2
+        if len(positions) > (min(_EXACT_NODES, affordable) if smooth else affordable):
             node, positions = bin_covariates(pairs.covariates, self.units / (5 if smooth else 50))
         check_memory(
             len(positions) * self.chain.n_moves**2,

@@ -62,7 +62,7 @@ class _Expansion:
         theta = np.einsum("nk,nkj->nj", (equivalent.transpose(0, 2, 1) @ self.response).reshape(nodes, -1), solver)
         fitted = np.sum(theta * (self.response - 0.5 * (self.information @ theta[:, :, None])[:, :, 0]))
         rows, columns = np.repeat(np.arange(nodes), np.diff(self.shared.indptr)), self.shared.indices
-        blocks, optimism = self.shared.data.reshape(len(rows), -1), 0.0
+        blocks, optimism = self.shared.data.reshape(len(rows), moves**2), 0.0
         for term in range(terms):
             gather = sparse.csr_array((equivalent[rows, columns, term], np.arange(len(rows)), self.shared.indptr))
             own = (gather @ blocks).reshape(nodes, moves, moves)
@@ -79,6 +79,23 @@ def _bin_widths(covariates: Array, most: int) -> Array:
     return widths
 
 
+def _steady_information(chain: Chain, cells: Cells, weights: Array, theta: Array, gradients: Array) -> Array:
+    """Each node's information, with exactly timed entries counted as expected rather than as seen.
+
+    Otherwise a node with no entry has a score but no curvature, and the expansion rewards fitting it alone.
+    """
+    entered = chain.exact[cells.destination]
+    information = derivatives(chain, cells, (weights * ~entered)[None], theta[None]).information[0]
+    survival = chain.rows(theta, cells.node, cells.origin, cells.gap)[0][:, ~chain.exact].sum(axis=1)
+    expected = -weights * np.log(survival.clip(1e-300, 1))
+    for origin in np.unique(cells.origin[entered & ~chain.exact[cells.origin]]):
+        here = cells.origin == origin
+        seen, weight = gradients[here & entered], weights[here & entered]
+        each = (seen.T * weight) @ seen / weight.sum()
+        information += np.bincount(cells.node[here], expected[here], len(theta))[:, None, None] * each
+    return information
+
+
 def _expand(chain: Chain, pairs: Pairs, widths: Array) -> _Expansion:
     node, positions = bin_covariates(pairs.covariates, widths)
     cells, cell = Cells.of(pairs.origin, pairs.destination, pairs.gap, node)
@@ -91,9 +108,13 @@ def _expand(chain: Chain, pairs: Pairs, widths: Array) -> _Expansion:
     start[:, 0] = np.maximum(constant, crude_parameters(chain, pooled, counts) - 3)
     ridge = np.array([0] + [1.0] * (design.shape[1] - 1))
     pilot = maximize(chain, cells, weights, design[None], start, ridge, 1e-6)
-    found = derivatives(chain, cells, weights, (design @ pilot.beta), by_cell=True)
+    theta = design @ pilot.beta[0]
+    found = derivatives(chain, cells, weights, theta[None], by_cell=True)
+    information = found.information[0]
+    if chain.exact.any():
+        information = _steady_information(chain, cells, weights[0], theta, found.gradients[0])
     trend = design[:, 1:] @ pilot.beta[0, 1:]
-    response = found.score[0] + (found.information[0] @ trend[:, :, None])[:, :, 0]
+    response = found.score[0] + (information @ trend[:, :, None])[:, :, 0]
 
     visit, visits = np.unique(pairs.cluster * len(positions) + node, return_inverse=True)
     sums = sparse.csr_array((pairs.weight, (visits, cell)), (len(visit), len(cells))) @ found.gradients[0]
@@ -101,7 +122,7 @@ def _expand(chain: Chain, pairs: Pairs, widths: Array) -> _Expansion:
     shape = (len(firsts) - 1, len(positions) * chain.n_moves)
     scores = sparse.bsr_array((sums[:, None, :], visit % len(positions), firsts), shape=shape)
     shared = sparse.bsr_array(scores.T @ scores, blocksize=(chain.n_moves, chain.n_moves))
-    return _Expansion(positions, deviation, response, found.information[0], shared)
+    return _Expansion(positions, deviation, response, information, shared)
 
 
 def select_smoothing(

@@ -165,3 +165,14 @@ def test_many_states_one_step_apart():
     assert_allclose(fit.transition_matrix(), pd.crosstab(state[:-1], state[1:], normalize="index"), atol=1e-9)
     assert fit.conf_int().eval("0 <= lower <= estimate < upper < 0.2").all()
     assert "first 100 of 39,800 rows" in str(fit.summary())
+
+
+def test_cross_validation_is_not_drawn_to_stretches_without_an_exact_entry():
+    rng = np.random.default_rng(0)
+    bandwidths = []
+    for _ in range(8):
+        death = rng.exponential(12, 300)
+        ends = pd.DataFrame({"subject": range(300), "time": death.clip(max=1), "state": 1 * (death < 1)})
+        data = pd.concat([ends.assign(time=0.0, state=0), ends]).assign(x=np.tile(rng.random(300), 2))
+        bandwidths.append(model("state ~ x", data, exact_entry=1).fit().bandwidth["x"])
+    assert np.median(bandwidths) > 0.5
