@@ -137,9 +137,10 @@ def _joint_test(chain: Chain, theta: Array, uncertainty: Uncertainty, null: str)
     centre = value + shift
     pooled = np.average(centre, axis=0, weights=sizes).clip(0, np.inf if chain.continuous else 1)
     common = shape(pooled) * sizes.min(axis=0) >= _MIN_EVENTS
-    # Repeated visits inflate all the variances by one factor, which is far better determined than each one's.
+    # The sandwich rescales all variances by one factor, which is far better determined than each one's. It may
+    # fall a little below 1, since the model's variance counts the prior on the slopes as noise.
     events = (shape(value) * sizes * common).clip(max=100)
-    inflation = max(np.sum(events * robust / np.maximum(variance, 1e-300)) / max(events.sum(), 1e-300), 1)
+    inflation = max(np.sum(events * robust / np.maximum(variance, 1e-300)) / max(events.sum(), 1e-300), 0.8)
     error = np.sqrt(inflation * np.maximum(variance + (shape(pooled) - shape(value)) / sizes, 0))
     terms = (_unit_terms(uncertainty, jacobian) * error[:, None])[:, :, common]
     differences = terms[0] - terms[1]
