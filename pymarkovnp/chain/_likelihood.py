@@ -273,8 +273,13 @@ def fit_counts(chain: Chain, cells: Cells, weights: Array, tolerance: float = 1e
         poor = np.flatnonzero(2 * (saturated - best.llf) > slack + 3 * np.sqrt(slack))
         if len(poor):
             start = _frequency_parameters(chain, cells, weights[poor], gap)[:, None]
-            other = maximize(chain, cells, weights[poor], design[poor], start, ridge, tolerance)
-            wins = other.llf > best.llf[poor] + 1
-            for name in ("beta", "llf", "converged", "zero"):
-                getattr(best, name)[poor[wins]] = getattr(other, name)[wins]
+            misfit = (saturated - best.llf)[poor]
+            other = maximize(chain, cells, weights[poor], design[poor], start, ridge, 1e-2)
+            # When no chain fits, far-fetched roots gain a little by chance. A true one mends much of the misfit.
+            if (wins := other.llf > best.llf[poor] + np.maximum(misfit / 10, 1)).any():
+                other = maximize(
+                    chain, cells, weights[poor[wins]], design[poor[wins]], other.beta[wins], ridge, tolerance
+                )
+                for name in ("beta", "llf", "converged", "zero"):
+                    getattr(best, name)[poor[wins]] = getattr(other, name)
     return best

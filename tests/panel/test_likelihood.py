@@ -176,3 +176,14 @@ def test_cross_validation_is_not_drawn_to_stretches_without_an_exact_entry():
         data = pd.concat([ends.assign(time=0.0, state=0), ends]).assign(x=np.tile(rng.random(300), 2))
         bandwidths.append(model("state ~ x", data, exact_entry=1).fit().bandwidth["x"])
     assert np.median(bandwidths) > 0.5
+
+
+def test_overdispersed_counts_stay_at_the_diagonally_dominant_root():
+    from pymarkovnp.chain._likelihood import fit_counts
+
+    fit = model("state ~ z_c + C(z_d)", mnp.datasets.simulate_panel(20_000, seed=0)).fit(bandwidth=0.05, degree=0)
+    smoother = fit._surface.smoothers[0]
+    cells, counts = smoother.counts(np.array([[1.0875]]))
+    once, copied = (fit_counts(smoother.chain, cells, counts * copies) for copies in (1, 55))
+    assert copied.converged.all()
+    assert_allclose(copied.theta, once.theta, atol=1e-4)
