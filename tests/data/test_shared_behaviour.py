@@ -37,6 +37,9 @@ def test_common_interface(kind):
     assert type(results.gof_test()) is mnp.TestResult
     assert isinstance(results.summary(), Summary)
     assert str(results.summary()) == str(results.summary())
+    assert "90%" in str(results.summary(alpha=0.1))
+    with pytest.raises(mnp.DataError, match="alpha=5"):
+        results.summary(alpha=5)
     ax = plt.subplots()[1]
     assert results.plot(ax=ax) is ax
     assert ax.collections

@@ -196,8 +196,13 @@ class StationaryDensityResults:
             warn(note)
         return test
 
-    def summary(self) -> "Summary":
+    def summary(self, alpha: float = 0.05) -> "Summary":
         """Report the data, the selection, the density at five quantiles, and a test of normality.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
 
         Returns
         -------
@@ -206,7 +211,7 @@ class StationaryDensityResults:
         """
         from pymarkovnp.models.density._summaries import stationary_summary
 
-        return stationary_summary(self._state)
+        return stationary_summary(self._state, alpha)
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         """Draw the density with its simultaneous band, a curve for each stratum.

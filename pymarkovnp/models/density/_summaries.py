@@ -18,7 +18,7 @@ LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)
 WINDOW_NOTE = "The intervals come from a narrow window about each point, so they are not centred on the estimate."
 
 
-def stationary_summary(state: stationary.State) -> Summary:
+def stationary_summary(state: stationary.State, alpha: float) -> Summary:
     """The summary of a stationary density."""
     data, options = state.data, state.options
     samples, spaces, estimates = {}, {}, {}
@@ -31,7 +31,7 @@ def stationary_summary(state: stationary.State) -> Summary:
         leading = tried.sort_values("criterion", kind="stable").head(5 if len(state.fits) == 1 else 2)
         spaces[stratum] = leading.assign(degree=leading["degree"].astype(object).where(leading["degree"].notna(), ""))
         points = np.quantile(within, LEVELS)
-        estimates[stratum] = stationary.table(state, points, np.full(len(points), stratum), 0.05, None)
+        estimates[stratum] = stationary.table(state, points, np.full(len(points), stratum), alpha, None)
         estimates[stratum].insert(0, data.response_names[0], points, allow_duplicates=True)
         estimates[stratum].insert(0, "quantile", [f"{level:.0%}" for level in LEVELS], allow_duplicates=True)
     if options.averages:
@@ -51,7 +51,7 @@ def stationary_summary(state: stationary.State) -> Summary:
     tables = [
         ("Sample, and the number of independent values it is worth", stack_strata(data, samples)),
         ("Spaces with the least criterion", stack_strata(data, spaces)),
-        ("Density, with pointwise 95% intervals", stack_strata(data, estimates)),
+        (f"Density, with pointwise {100 * (1 - alpha):g}% intervals", stack_strata(data, estimates)),
     ]
     notes = [*data.tally.notes, *state.notes, *stationary.short_notes(state), WINDOW_NOTE]
     return make_summary("Stationary density", facts, tables, [stationary.gof_test(state, None)], notes)
@@ -85,7 +85,7 @@ def _smoothing(state: transition.State, fit: TransitionFit) -> list[tuple[str, A
     ]
 
 
-def transition_summary(state: transition.State) -> Summary:
+def transition_summary(state: transition.State, alpha: float) -> Summary:
     """The summary of a transition density."""
     data = state.data
     facts = [("Formula", data.formula), *data.tally.facts(), ("Transitions", f"{len(data.response):,}")]
@@ -96,9 +96,9 @@ def transition_summary(state: transition.State) -> Summary:
     points = transition.read_points(state, None)
     notes = [*data.tally.notes, *state.notes, WINDOW_NOTE]
     y = transition.quantiles_at(state, points, LEVELS[::2])
-    estimates = transition.table(state, points, y, 0.05, None, notes.append)
+    estimates = transition.table(state, points, y, alpha, None, notes.append)
     estimates.insert(0, "quantile", [f"{level:.0%}" for level in LEVELS[::2]] * len(points))
-    title = "Quantiles y of the next value, and the density there with 95% intervals"
+    title = f"Quantiles y of the next value, and the density there with {100 * (1 - alpha):g}% intervals"
     if any(
         isinstance(fit.estimator, KernelFit) and np.isinf(fit.estimator.bandwidths).any() for _, fit in state.fitted
     ):

@@ -270,8 +270,13 @@ class TransitionDensityResults:
             warn(note)
         return test
 
-    def summary(self) -> "Summary":
+    def summary(self, alpha: float = 0.05) -> "Summary":
         """Report the data, the smoothing, the density from typical states, and a test of a normal autoregression.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
 
         Returns
         -------
@@ -280,7 +285,7 @@ class TransitionDensityResults:
         """
         from pymarkovnp.models.density._summaries import transition_summary
 
-        return transition_summary(self._state)
+        return transition_summary(self._state, alpha)
 
     def plot(self, ax: "Axes | None" = None, *, which: str = "pdf", at: At = None, alpha: float = 0.05) -> "Axes":
         """Draw densities with their simultaneous bands, or conditional quantiles over the data.

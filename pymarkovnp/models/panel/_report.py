@@ -75,14 +75,14 @@ def _method_facts(surface: Surface) -> list[tuple[str, str]]:
     return facts
 
 
-def _estimates(surface: Surface, values: Values) -> tuple[str, pd.DataFrame]:
+def _estimates(surface: Surface, values: Values, alpha: float) -> tuple[str, pd.DataFrame]:
     setting, chain = surface.setting, surface.setting.chain
     title = f"Transition rates per {time_unit(setting)}" if chain.continuous else "Probabilities of moving in one step"
     if chain.n_moves > MAX_MOVES:
         matrices = np.where(values.known[:, :, None], values.matrix, np.nan)
         columns = {"estimate": matrices[:, chain.source, chain.target]}
     else:
-        columns, title = move_limits(surface, values, 0.05), title + ", with 95% intervals"
+        columns, title = move_limits(surface, values, alpha), f"{title}, with {100 * (1 - alpha):g}% intervals"
     keys = {"from": setting.states.take(chain.source), "to": setting.states.take(chain.target)}
     return title, tidy(values.points, keys, columns)
 
@@ -125,6 +125,7 @@ def summarize(
     llf: float,
     test: TestResult,
     notes: Sequence[str],
+    alpha: float,
     ratios: pd.DataFrame | None = None,
 ) -> Summary:
     """Put the summary together, with estimates at `at`. What would be warnings become its notes."""
@@ -132,7 +133,7 @@ def summarize(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MarkovWarning)
         values = surface.values(surface.points(at))
-        tables = [_estimates(surface, values)]
+        tables = [_estimates(surface, values, alpha)]
         notes = [*notes, *_fit_notes(surface, values)]
     notes += [str(warning.message) for warning in caught if issubclass(warning.category, MarkovWarning)]
     if test.pvalue < 0.01:
@@ -146,7 +147,7 @@ def summarize(
     if ratios is not None:
         kind = "Rate ratios" if setting.chain.continuous else "Odds ratios of moving against staying"
         ratios = ratios.rename(columns={"from_state": "from", "to_state": "to"})
-        tables.append((f"{kind}, per unit of each term, with 95% intervals", ratios))
+        tables.append((f"{kind}, per unit of each term, with {100 * (1 - alpha):g}% intervals", ratios))
     head = [("Formula", setting.formula), *facts, *_method_facts(surface)]
     if not np.isnan(llf):
         head.append(("Log-likelihood", f"{llf:.3f} (-2 log L = {-2 * llf + 0.0:.3f})"))

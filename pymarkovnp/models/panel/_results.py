@@ -459,8 +459,13 @@ class PanelResults:
             initial = self._source.initial
         return _paths.simulate_new(self._surface, n_subjects, times, at, start, initial, seed)
 
-    def summary(self) -> "Summary":
+    def summary(self, alpha: float = 0.05) -> "Summary":
         """Report the data, the smoothing, estimates with intervals, and the goodness-of-fit test.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
 
         Returns
         -------
@@ -472,11 +477,11 @@ class PanelResults:
         if not isinstance(source := self._source, tuple):
             llf, test = source.llf(), source.gof_test(None)
             llf = np.nan if llf is None else llf
-            return summarize(self._surface, source.reference_points(), source.facts, llf, test, source.notes)
+            return summarize(self._surface, source.reference_points(), source.facts, llf, test, source.notes, alpha)
         transitions, fit = source
-        ratios = self.rate_ratios() if fit.options.log_linear else None
+        ratios = self.rate_ratios(alpha) if fit.options.log_linear else None
         test, at = _hypotheses.gof_test(transitions, fit, None), reference_points(transitions.setting)
-        return summarize(self._surface, at, transitions.facts(), self.llf, test, transitions.notes(), ratios)
+        return summarize(self._surface, at, transitions.facts(), self.llf, test, transitions.notes(), alpha, ratios)
 
     def plot(
         self,
