@@ -111,7 +111,7 @@ def test_strata_are_fitted_apart():
 def test_spells_as_dates_with_a_final_instant():
     spells = pd.DataFrame({"id": np.repeat(range(40), 2), "state": ["alive", "dead"] * 40})
     death = START + np.repeat(np.random.default_rng(3).integers(1, 300, 40), 2) * DAY
-    spells["start"], spells["stop"] = np.where(spells.state == "alive", START, death), death
+    spells["start"], spells["stop"] = pd.Series(death).mask(spells.state == "alive", START), death
     res = InhomogeneousMarkov.from_formula("state ~ start", spells, "id", end="stop").fit(pair_bandwidth=50)
     matrix = res.transition_matrix(START, START + 150 * DAY)
     assert matrix.loc["alive", "alive"] == pytest.approx((death > START + 150 * DAY).mean(), abs=0.06)
