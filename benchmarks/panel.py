@@ -107,6 +107,7 @@ def _million() -> Row:
 
 def run() -> list[Row]:
     """Measure every workload."""
+    warnings.simplefilter("ignore", mnp.MarkovWarning)
     return [*(_against_msm() if r_compat.available() else []), *_logarithms(), _million()]
 
 

@@ -144,3 +144,13 @@ def test_cross_validation_finds_many_seasons():
     res = model(pd.DataFrame({"time": time, "state": np.random.default_rng(9).random(len(time)) < truth})).fit()
     assert 10 < res.bandwidth < 35
     assert np.abs(res.state_probabilities(time[::97])[True] - truth[::97]).mean() < 0.07
+
+
+def test_a_link_goes_on_improving_once_one_state_is_separated():
+    times = [-0.79, -0.79, -0.79, -0.79, -0.67, -0.62, -0.48, -0.33, -0.2, -0.19, -0.16, 0.04, 0.1, 0.13, 0.77, 1.05]
+    data = pd.DataFrame({"id": range(16), "time": times, "state": [0, 1, 3, 1, 3, 3, 0, 3, 1, 0, 3, 1, 3, 3, 2, 2]})
+    with pytest.warns(ReliabilityWarning, match="separated"):
+        found = model(data, subject="id").fit(1.0, 1.0, link="logit").state_probabilities([0.0]).iloc[0]
+    rest = data[data.state != 2].replace({"state": {3: 2}})  # state 2 fits its own two rows, and leaves these alone
+    expected = naive.link_fit(rest.time.to_numpy(), rest.state.to_numpy(), 3, 0.0, 1.0, "logit")
+    assert_allclose(found[[0, 1, 3]], expected, atol=1e-3)

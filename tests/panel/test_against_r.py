@@ -67,7 +67,8 @@ def test_cav_times_and_their_intervals(cav):
 
 @pytest.mark.r
 def test_cav_with_covariates(cav):
-    linear = model("state ~ dage + sex", cav, allowed=MOVES, exact_entry=[4]).fit(bandwidth=np.inf, degree=1)
+    with pytest.warns(mnp.ReliabilityWarning, match="effect of sex on the move from 2 to 4"):
+        linear = model("state ~ dage + sex", cav, allowed=MOVES, exact_entry=[4]).fit(bandwidth=np.inf, degree=1)
     assert -2 * linear.llf <= 3917.421  # msm 1.7 with fnscale = 4000 and reltol = 1e-12
     fit = model("state ~ age + C(sex)", cav, allowed=MOVES).fit()
     assert isinstance(fit.gof_test(), mnp.TestResult)

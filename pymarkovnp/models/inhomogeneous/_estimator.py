@@ -138,7 +138,8 @@ def state_probabilities(sample: Sample, points: Array, smoother: Smoother) -> Ar
     if smoother.link != "identity":
         for k in progress(np.flatnonzero(~np.isnan(row[:, 0])), "Fitting"):
             offset, counts = _link_counts(sample.pooled, points[k], smoother)
-            values[k, sample.seen] = fit_link(offset, counts[None, sample.seen], smoother.link, smoother.ridge)[0]
+            fitted = fit_link(offset, counts[None, sample.seen], smoother.link, smoother.ridge, report=True)
+            values[k, sample.seen] = fitted[0]
     return to_simplex(values, smoother.taper, sample.seen)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymarkovnp._errors import warn
 from pymarkovnp._types import Array
 
 _BOUND = 30.0  # on each coefficient, which has no finite best value where the states are separated
@@ -22,10 +23,24 @@ def _curves(beta: Array, design: Array, link: str) -> tuple[Array, Array]:
     return chance, chance[..., None] * (np.eye(free + 1, free) - chance[..., None, :-1])
 
 
-def fit_link(offset: Array, counts: Array, link: str, ridge: float) -> Array:
+def _step(beta: Array, descent: Array, curvature: Array) -> Array:
+    """A step of at most 2 that stays within the bounds. A coefficient that presses on its bound is held there."""
+    identity, at_bound = np.eye(beta.shape[1]), np.abs(beta) >= _BOUND - 1e-9
+    held = at_bound & (beta * descent > 0)
+    while True:
+        step = np.linalg.solve(np.where(held[:, :, None], identity, curvature), (descent * ~held)[:, :, None])[:, :, 0]
+        step[held] = 0
+        if not (outward := at_bound & (beta * step > 0)).any():
+            room = np.minimum(_BOUND - np.sign(step) * beta, 2)
+            return step / np.maximum((np.abs(step) / room).max(axis=1, keepdims=True), 1)
+        held |= outward
+
+
+def fit_link(offset: Array, counts: Array, link: str, ridge: float, report: bool = False) -> Array:
     """Minimise (2.1) for each of (problems, S, nodes) weighted counts, and return the (problems, S) fits at 0.
 
     The last state takes what the others leave. Damped Gauss-Newton steps start from the local constant fit.
+    With `report`, a fit whose slopes ran away gives a warning.
     """
     count, free = len(counts), counts.shape[1] - 1
     if free == 0:
@@ -50,8 +65,7 @@ def fit_link(offset: Array, counts: Array, link: str, ridge: float) -> Array:
     loss, descent, curvature = evaluate(active, beta)
     for _ in range(_MAX_ITERATIONS):
         scale = damping[active, None] * np.diagonal(curvature[active], axis1=1, axis2=2) + 1e-14
-        step = np.linalg.solve(curvature[active] + scale[:, :, None] * np.eye(2 * free), descent[active, :, None])
-        step = step[:, :, 0] / np.maximum(np.abs(step).max(axis=1) / 2, 1)
+        step = _step(beta[active], descent[active], curvature[active] + scale[:, :, None] * np.eye(2 * free))
         trial = np.clip(beta[active] + step, -_BOUND, _BOUND)
         moving = np.sum((trial - beta[active]) * descent[active], axis=1) > 1e-21
         active, trial = active[moving], trial[moving]
@@ -65,4 +79,9 @@ def fit_link(offset: Array, counts: Array, link: str, ridge: float) -> Array:
         loss[rows], descent[rows], curvature[rows] = (part[better] for part in found)
         raised = np.clip(damping[active] * np.where(better, 2, 10), 0.1, 1e30)
         damping[active] = np.where(better & ~overshot, np.maximum(damping[active] / 3, 1e-10), raised)
+    if report and np.abs(beta[:, free:]).max() > _BOUND / 3:
+        warn(
+            f"At some times the states are all but separated, so the {link} fit's slopes run away and its least "
+            "squares may have several minima. Use ridge=0.01, a wider bandwidth, or link='identity'."
+        )
     return _curves(beta.reshape(-1, 2, free), np.array([[1.0, 0.0]]), link)[0][:, 0]

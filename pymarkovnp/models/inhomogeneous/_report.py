@@ -28,7 +28,7 @@ _MOST_TICKS = 500
 def constancy_test(data: RecordData, fit: Fit, periods: int | None) -> TestResult:
     """Add up the strata's statistics, and label their cells."""
     name = "Test of constant transitions"
-    null = "The transition law is the same at all times" + (", within each stratum" if len(fit.samples) > 1 else "")
+    null = "The transition law is the same at all times" + (", within each stratum." if len(fit.samples) > 1 else ".")
     try:
         parts = fit.constancy(periods)
     except DataError as error:

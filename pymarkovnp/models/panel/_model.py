@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._checks import check_choice
-from pymarkovnp._errors import DataError
+from pymarkovnp._errors import DataError, warn
 from pymarkovnp.chain._chain import MAX_MOVES, Chain
 from pymarkovnp.data._panel import read_panel
 from pymarkovnp.linalg._generators import METHODS
@@ -15,6 +15,7 @@ from pymarkovnp.models.panel._fit import Options, StrataFit, settle_smoothing, s
 from pymarkovnp.models.panel._results import PanelResults
 from pymarkovnp.models.panel._root import choose_gaps
 from pymarkovnp.models.panel._surface import Surface
+from pymarkovnp.models.panel._tables import separation_notes
 from pymarkovnp.models.panel._transitions import Transitions, read_transitions
 from pymarkovnp.smoothing._bandwidths import read_bandwidths
 from pymarkovnp.smoothing._kernels import get_kernel
@@ -197,4 +198,6 @@ class PanelMarkov:
         surface = Surface(setting, options, fit.smoothers)
         if np.isinf(widths).all():  # one fit serves everywhere, so make it now and let it warn
             surface.values(surface.points(setting.design.default_at(1)))
+            for note in separation_notes(setting, fit):
+                warn(note)
         return PanelResults(surface, (transitions, fit))

@@ -481,7 +481,8 @@ class PanelResults:
         transitions, fit = source
         ratios = self.rate_ratios(alpha) if fit.options.log_linear else None
         test, at = _hypotheses.gof_test(transitions, fit, None), reference_points(transitions.setting)
-        return summarize(self._surface, at, transitions.facts(), self.llf, test, transitions.notes(), alpha, ratios)
+        notes = transitions.notes() + _tables.separation_notes(transitions.setting, fit)
+        return summarize(self._surface, at, transitions.facts(), self.llf, test, notes, alpha, ratios)
 
     def plot(
         self,

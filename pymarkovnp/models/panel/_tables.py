@@ -36,6 +36,23 @@ def gap_diagnostics(surface: Surface, at: At) -> pd.DataFrame:
     return tidy(points, {"gap": pd.Index(gaps.astype(np.int64))}, columns)
 
 
+def separation_notes(setting: Setting, fit: StrataFit) -> list[str]:
+    """A caution if a log-linear fit changes some move over 20,000-fold across a covariate's range."""
+    for smoother in fit.smoothers if fit.options.log_linear else ():
+        if smoother is not None:
+            covariates, chain, labels = smoother.pairs.covariates, setting.chain, setting.states.labels
+            reach = np.abs(smoother.fit(covariates[:1]).slopes[0]) * np.ptp(covariates, axis=0)[:, None]
+            if reach.max() > 10:
+                term, move = divmod(int(reach.argmax()), chain.n_moves)
+                name, ends = setting.design.numeric_names[term], (chain.source[move], chain.target[move])
+                return [
+                    f"The effect of {name} on the move from {labels[ends[0]]!r} to {labels[ends[1]]!r} is extreme, "
+                    "and may have no finite estimate: at some values the data show that move never, or always. "
+                    "A finite bandwidth keeps it in check."
+                ]
+    return []
+
+
 def rate_ratios(setting: Setting, fit: StrataFit, alpha: float) -> pd.DataFrame:
     """See `PanelResults.rate_ratios`."""
     if not fit.options.log_linear:

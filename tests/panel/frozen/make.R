@@ -1,4 +1,4 @@
-# Makes the frozen R outputs in this folder. Run it from here: Rscript make.R
+# Makes the frozen R outputs in this folder. Run it from here, with jsonlite installed: Rscript make.R
 # The panel is simulated by msm, so no data set of R's is stored.
 suppressMessages({library(msm); library(expm); library(ctmcd); library(jsonlite)})
 set.seed(20250608)
