@@ -24,6 +24,8 @@ from r_compat._errors import RError
 from r_compat._node import Node
 
 _STARTING = threading.Lock()
+# rpy2 exports R's search path, with which a child process, such as a Dask worker, can load the wrong libpython.
+_LIBRARY_PATHS = ("LD_LIBRARY_PATH", "DYLD_FALLBACK_LIBRARY_PATH")
 _INSTALL_R = "Install R from https://www.r-project.org (on Debian or Ubuntu: apt-get install r-base-core r-base-dev)"
 _INSTALL_RPY2 = 'pip install "rpy2>=3.5.17,<3.6"'
 
@@ -51,7 +53,7 @@ def _start() -> Any:
     """R's side of `call`, or the reason why R does not start."""
     if problem := _absent():
         return problem
-    handler = signal.getsignal(signal.SIGINT)
+    handler, libraries = signal.getsignal(signal.SIGINT), {name: os.environ.get(name) for name in _LIBRARY_PATHS}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # rpy2 remarks on threads and on environment variables
@@ -70,6 +72,10 @@ def _start() -> Any:
             '--no-cache-dir "rpy2>=3.5.17,<3.6"'
         )
     finally:
+        for name, value in libraries.items():
+            os.environ[name] = value or ""  # set first, so that what R set outside Python's view is removed too
+            if value is None:
+                del os.environ[name]
         if handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, handler)
 

@@ -81,3 +81,14 @@ def test_the_command_names_missing_packages_once(capsys, monkeypatch):
     assert _standard.main([]) == 2
     printed = capsys.readouterr().out
     assert "not run" in printed and printed.count('install.packages(c("absent", "gone"))') == 1
+
+
+@pytest.mark.r
+def test_starting_r_leaves_the_library_path_of_child_processes_alone():
+    show = [sys.executable, "-c", "import os, ssl; print(os.environ.get('LD_LIBRARY_PATH'))"]
+    code = (
+        f"import r_compat, subprocess as s; s.run({show}); assert r_compat.available('msm'); s.run({show}, check=True)"
+    )
+    clean = {name: value for name, value in os.environ.items() if name != "LD_LIBRARY_PATH"}
+    done = subprocess.run([sys.executable, "-c", code], env=clean, capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["None", "None"]
