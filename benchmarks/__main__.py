@@ -4,8 +4,12 @@ import importlib
 import sys
 
 from benchmarks._harness import show
+from pymarkovnp._progress import progress
 
 MODULES = ("panel", "streams", "inhomogeneous", "cumulative", "distribution", "density")
 
 if __name__ == "__main__":
-    show([row for name in sys.argv[1:] or MODULES for row in importlib.import_module(f"benchmarks.{name}").run()])
+    rows = []
+    for name in progress(sys.argv[1:] or MODULES, "Benchmarks"):
+        rows += importlib.import_module(f"benchmarks.{name}").run()
+    show(rows)

@@ -34,7 +34,7 @@ def _fossil_bootstrap() -> Row:
         return np.quantile(curves, [0.025, 0.975], axis=0)
 
     return Row(
-        "Fossil record, 500 bootstrap curves at 100 times",
+        "InhomogeneousMarkov: fossil record, 500 bootstrap curves at 100 times",
         seconds(ours),
         peak_mb(ours),
         "statsmodels KernelReg, in a loop",
@@ -53,7 +53,7 @@ def _growth(
     """The time at 100,000 observations, and its growth at a million."""
     time, memory = seconds(partial(work, small), 2), peak_mb(partial(work, small))
     return Row(
-        f"{name}, n = 100,000",
+        f"InhomogeneousMarkov: {name[0].lower()}{name[1:]}, n = 100,000",
         time,
         memory,
         time_growth=seconds(partial(work, large), 2) / time,
@@ -81,9 +81,12 @@ def run() -> list[Row]:
                 peer_seconds=peer,
             ),
             _growth(
-                "The same, choosing the bandwidth", lambda data: _fit(data).state_probabilities(GRID), small, large
+                "State probabilities at 50 times, choosing the bandwidth",
+                lambda data: _fit(data).state_probabilities(GRID),
+                small,
+                large,
             ),
-            _growth("Their simultaneous band", lambda data: _fit(data).conf_band(GRID), small, large),
+            _growth("State probabilities with their band", lambda data: _fit(data).conf_band(GRID), small, large),
             _growth(
                 "Dual-state transition matrix",
                 lambda data: _fit(data).transition_matrix(0.2, 0.7, "dual"),

@@ -16,10 +16,10 @@ from r_compat._session import call
 CAV_MOVES = [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 2), (3, 4)]
 
 # fnscale is the manual's remedy for the overflow that stops larger fits; maxit lets them converge.
-MSM = """function(data, allowed, covariates, exact) {
+MSM = """function(data, allowed, covariates, exact, fnscale) {
     start <- msm::crudeinits.msm(state ~ time, subject, allowed, data = data)
     arguments <- list(state ~ time, subject = quote(subject), data = data, qmatrix = start,
-                      control = list(fnscale = nrow(data), maxit = 10000))
+                      control = list(fnscale = fnscale, maxit = 10000))
     if (nzchar(covariates)) arguments$covariates <- as.formula(covariates)
     if (exact) arguments$deathexact <- 4
     time <- system.time({fit <- do.call(msm::msm, arguments); msm::qmatrix.msm(fit)})
@@ -32,8 +32,12 @@ def _fit(formula: str, data: pd.DataFrame, options: dict[str, Any] | None = None
     return mnp.PanelMarkov.from_formula(formula, data, "subject", "time", **(options or {})).fit(**smoothing)
 
 
-def _msm(data: pd.DataFrame, allowed: np.ndarray, covariates: str = "", exact: bool = False) -> dict[str, Any]:
-    found = call(MSM, data=data, allowed=allowed * 1.0, covariates=covariates, exact=exact)
+def _msm(
+    data: pd.DataFrame, allowed: np.ndarray, covariates: str = "", exact: bool = False, scaled: bool = True
+) -> dict[str, Any]:
+    found = call(
+        MSM, data=data, allowed=allowed * 1.0, covariates=covariates, exact=exact, fnscale=len(data) if scaled else 1
+    )
     if not found["converged"]:
         raise RuntimeError(f"msm did not converge with covariates {covariates!r}, so its time means nothing.")
     return found
@@ -50,7 +54,7 @@ def _against_msm() -> list[Row]:
     cav, allowed = cav[["subject", "time", "state", "age", "dage", "sex"]], np.zeros((4, 4), dtype=bool)
     allowed[tuple(np.transpose(CAV_MOVES) - 1)] = True
     plain, exact = {"allowed": CAV_MOVES}, {"allowed": CAV_MOVES, "exact_entry": 4}
-    warm = min(_msm(cav, allowed)["seconds"] for _ in range(3))
+    warm = min(_msm(cav, allowed, scaled=scaled)["seconds"] for scaled in (True, False, True, False))
     rows = [
         _row(
             "PanelMarkov: cav, rates with intervals", lambda: _fit("state ~ 1", cav, plain).rates(), "msm", warm, "30×"
@@ -93,22 +97,25 @@ def _logarithms() -> list[Row]:
     return [_row("linalg.logm: 10,000 5×5 matrices", work, peer, time, "50×", larger) for peer, time in peers.items()]
 
 
-def _million() -> Row:
+def _million() -> list[Row]:
     frames = [mnp.datasets.simulate_panel(count, seed=0).sample(frac=1, random_state=0) for count in (10**5, 10**6)]
+    sorting, rows = seconds(lambda: frames[1].sort_values(["subject", "time"]), 3), []
 
-    def work(data: pd.DataFrame) -> Work:
-        return lambda: _fit("state ~ z_c", data, bandwidth=0.05, degree=0).predict(np.linspace(1.05, 1.95, 100))
+    def work(data: pd.DataFrame, degree: int | str) -> Work:
+        return lambda: _fit("state ~ z_c", data, bandwidth=0.05, degree=degree).predict(np.linspace(1.05, 1.95, 100))
 
-    (small, large), memory = (seconds(work(data), 2) for data in frames), [peak_mb(work(data)) for data in frames]
-    sorting = seconds(lambda: frames[1].sort_values(["subject", "time"]), 2)
-    name = "PanelMarkov: a million subjects at 100 points, local constant (growth from 100,000)"
-    return Row(name, large, memory[1], "sort_values", sorting, large / small, memory[1] / memory[0], "0.2×")
+    for degree in (0, "auto"):
+        small, large = (seconds(work(data, degree), 2) for data in frames)
+        less, more = (peak_mb(work(data, degree)) for data in frames)
+        name = f"PanelMarkov: a million subjects at 100 points, given the bandwidth, degree={degree!r}"
+        rows.append(Row(name, large, more, "sort_values", sorting, large / small, more / less, "0.2×"))
+    return rows
 
 
 def run() -> list[Row]:
     """Measure every workload."""
     warnings.simplefilter("ignore", mnp.MarkovWarning)
-    return [*(_against_msm() if r_compat.available() else []), *_logarithms(), _million()]
+    return [*(_against_msm() if r_compat.available() else []), *_logarithms(), *_million()]
 
 
 if __name__ == "__main__":

@@ -137,7 +137,7 @@ class LocalLikelihood:
             if weighted:
                 weights *= self.pairs.weight[rows]
             cell = layout.cell[rows]
-            firsts = np.flatnonzero(np.diff(cell, prepend=-1))
+            firsts = np.searchsorted(cell, np.arange(cell[0], cell[-1] + 1))
             totals[:, cell[0] : cell[-1] + 1] += np.add.reduceat(weights if power == 1 else weights**2, firsts, axis=1)
         return totals
 

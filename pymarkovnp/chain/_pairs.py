@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
+from pymarkovnp._ranks import rank_values
 from pymarkovnp._types import Array
 
 MIN_CLUSTERS = 30
@@ -46,13 +46,13 @@ def combine(columns: Sequence[Array], size: int) -> tuple[Array, Array]:
     key, count = np.zeros(size, np.int64), 1
     for column in columns:
         if column.dtype.kind == "f":
-            column = pd.factorize(column, sort=True)[0]
+            column = rank_values(column)[0]
         span = int(column.max(initial=0)) + 1
         if count * span > 2**62:
-            key = pd.factorize(key, sort=True)[0]
+            key = rank_values(key)[0]
             count = int(key.max()) + 1
         key, count = key * span + column, count * span
-    key = (np.cumsum(np.bincount(key) > 0) - 1)[key] if count <= 4 * size else pd.factorize(key, sort=True)[0]
+    key = rank_values(key)[0]
     example = np.empty(int(key.max(initial=-1)) + 1, np.intp)
     example[key] = np.arange(size)
     return key, example

@@ -17,7 +17,7 @@ from pymarkovnp.chain._chain import Chain
 from pymarkovnp.chain._likelihood import crude_parameters, derivatives, design_information, maximize, unit_diagonal
 from pymarkovnp.chain._likelihood import fit_counts as fit_constant
 from pymarkovnp.chain._local import RIDGE, kernel_weights
-from pymarkovnp.chain._pairs import Cells, Pairs, bin_covariates
+from pymarkovnp.chain._pairs import Cells, Pairs, bin_covariates, combine
 from pymarkovnp.smoothing._bandwidths import spread
 from pymarkovnp.smoothing._kernels import Kernel
 
@@ -96,6 +96,20 @@ def _steady_information(chain: Chain, cells: Cells, weights: Array, theta: Array
     return information
 
 
+def _shared_scores(pairs: Pairs, node: Array, cell: Array, gradients: Array) -> sparse.bsr_array:
+    """Block (a, b) is the sum over subjects of (score at node a)(score at node b)'."""
+    stay, example = combine([pairs.cluster, node], len(pairs))
+    sums = sparse.csr_array((pairs.weight, (stay, cell)), (len(example), len(gradients))) @ gradients
+    owner, place, nodes, moves = pairs.cluster[example], node[example], int(node.max()) + 1, gradients.shape[1]
+    if len(example) == owner[-1] + 1:  # each subject keeps to one node, so only the diagonal blocks are filled
+        order = np.argsort(place.astype(np.min_scalar_type(nodes)), kind="stable")
+        blocks = [part.T @ part for part in np.split(sums[order], np.cumsum(np.bincount(place))[:-1])]
+        return sparse.bsr_array((np.array(blocks), np.arange(nodes), np.arange(nodes + 1)))
+    firsts = np.concatenate([[0], np.cumsum(np.bincount(owner))])
+    scores = sparse.bsr_array((sums[:, None, :], place, firsts), shape=(len(firsts) - 1, nodes * moves))
+    return sparse.bsr_array(scores.T @ scores, blocksize=(moves, moves))
+
+
 def _expand(chain: Chain, pairs: Pairs, widths: Array) -> _Expansion:
     node, positions = bin_covariates(pairs.covariates, widths)
     cells, cell = Cells.of(pairs.origin, pairs.destination, pairs.gap, node)
@@ -116,12 +130,7 @@ def _expand(chain: Chain, pairs: Pairs, widths: Array) -> _Expansion:
     trend = design[:, 1:] @ pilot.beta[0, 1:]
     response = found.score[0] + (information @ trend[:, :, None])[:, :, 0]
 
-    visit, visits = np.unique(pairs.cluster * len(positions) + node, return_inverse=True)
-    sums = sparse.csr_array((pairs.weight, (visits, cell)), (len(visit), len(cells))) @ found.gradients[0]
-    firsts = np.concatenate([[0], np.cumsum(np.bincount(visit // len(positions)))])
-    shape = (len(firsts) - 1, len(positions) * chain.n_moves)
-    scores = sparse.bsr_array((sums[:, None, :], visit % len(positions), firsts), shape=shape)
-    shared = sparse.bsr_array(scores.T @ scores, blocksize=(chain.n_moves, chain.n_moves))
+    shared = _shared_scores(pairs, node, cell, found.gradients[0])
     return _Expansion(positions, deviation, response, information, shared)
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from pymarkovnp._checks import MAX_STATES
 from pymarkovnp._errors import DataError
+from pymarkovnp._ranks import rank_values
 from pymarkovnp._types import Array
 from pymarkovnp.data._numbers import as_series, distinct
 
@@ -164,7 +165,9 @@ def read_subjects(column: pd.Series, name: str) -> tuple[Array, pd.Index]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if column.dtype.kind in "iuf":
-        codes, ids = pd.factorize(column, sort=True)
+        codes, ids = (
+            rank_values(column.to_numpy()) if isinstance(column.dtype, np.dtype) else column.factorize(sort=True)
+        )
         if column.dtype.kind == "f" and len(ids) and max(abs(ids[0]), abs(ids[-1])) >= 2**53:
             raise DataError(
                 f"Column {name!r} holds ids as floats up to {max(abs(ids[0]), abs(ids[-1]))}, too large to "

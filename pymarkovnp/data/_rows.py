@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymarkovnp._checks import check_choice
 from pymarkovnp._errors import DataError, warn
+from pymarkovnp._ranks import rank_values
 from pymarkovnp._types import Array
 from pymarkovnp.data._columns import get_column
 from pymarkovnp.data._labels import case_clash, read_subjects
@@ -75,7 +76,7 @@ def sort_order(subject: Array, time: Array) -> Array:
     step = np.diff(subject)
     if ((step > 0) | ((step == 0) & (np.diff(time) >= 0))).all():
         return np.arange(len(subject))
-    rank, times = pd.factorize(time, sort=True)
+    rank, times = rank_values(time)
     key = subject.astype(np.int64) * len(times) + rank
     bits = len(key).bit_length()
     if int(key.max()).bit_length() + bits > 62:

@@ -9,7 +9,8 @@ from scipy import linalg, stats
 
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.chain._likelihood import derivatives
-from pymarkovnp.chain._pairs import Cells
+from pymarkovnp.chain._pairs import Cells, Pairs
+from pymarkovnp.chain._selection import _shared_scores
 from pymarkovnp.chain._simulate import run_until
 
 
@@ -64,3 +65,15 @@ def test_jumps_follow_the_exponential_of_the_generator():
     generator, zeros = np.array([[-1, 0.7, 0.3], [0.5, -0.9, 0.4], [0, 0, 0]]), np.zeros(20_000, int)
     state, _ = run_until(generator[None], zeros, zeros, zeros + 1.5, np.random.default_rng(0))
     assert stats.chisquare(np.bincount(state), len(state) * linalg.expm(1.5 * generator)[0]).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("changing", [False, True])
+def test_scores_shared_by_a_subject(changing):
+    rng = np.random.default_rng(0)
+    subject, cell, gradients = np.repeat(np.arange(40), 3), rng.integers(9, size=120), rng.normal(size=(9, 2))
+    node = rng.integers(4, size=120) if changing else subject % 4
+    pairs = Pairs(cell, cell, cell, cell[:, None], subject, rng.random(120))
+    by_subject = np.zeros((40, 4, 2))
+    np.add.at(by_subject, (subject, node), pairs.weight[:, None] * gradients[cell])
+    flat = by_subject.reshape(40, -1)
+    assert_allclose(_shared_scores(pairs, node, cell, gradients).toarray(), flat.T @ flat, atol=1e-12)

@@ -1,5 +1,6 @@
 """Integrals of a regressogram, with their intervals and bands."""
 
+import itertools
 from dataclasses import dataclass
 from itertools import product
 
@@ -136,8 +137,10 @@ class Curve:
         for block in np.array_split(np.arange(DRAWS), 1 + DRAWS * self.grid.size // 2**20):
             errors = scale * rng.standard_normal((*self.grid.shape, len(block)))
             for axis in range(len(self.grid.shape)):
-                np.cumsum(errors, axis, out=errors)
-            maxima.append((np.abs(errors) / outline).reshape(-1, len(block)).max(axis=0))
+                for before, layer in itertools.pairwise(np.moveaxis(errors, axis, 0)):
+                    layer += before  # several times faster than cumsum along a leading axis
+            errors /= outline
+            maxima.append(np.abs(errors, out=errors).reshape(-1, len(block)).max(axis=0))
         dof = self._total_dof()
         return np.concatenate(maxima) / np.sqrt(rng.chisquare(dof, DRAWS) / dof)
 
