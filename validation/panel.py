@@ -98,6 +98,17 @@ def _paper(count: int, rng: np.random.Generator) -> Outcomes:
     }
 
 
+def _paper_covariates(count: int, rng: np.random.Generator) -> Outcomes:
+    fit = _model("state ~ z_c + C(z_d)", mnp.datasets.simulate_panel(count, 3, 20, True, rng)).fit()
+    at = mnp.grid(z_c=np.linspace(1.1, 1.9, 9), z_d=[0, 1])
+    truth = mnp.datasets.panel_truth(3, at["z_c"], at["z_d"])
+    return {
+        ("gof_test", "level"): _rejects(fit.gof_test()),
+        ("conf_int", "coverage"): _share(fit.conf_int(at), truth),
+        ("conf_band", "coverage"): float(_covered(fit.conf_band(at), truth).reshape(9, -1).all(axis=0).mean()),
+    }
+
+
 def _illness(count: int, rng: np.random.Generator) -> Outcomes:
     fit = _model("state ~ 1", illness(count, rng), allowed=ILLNESS_MOVES, exact_entry=2).fit()
     absorption = np.vstack([np.linalg.solve(-ILLNESS[:2, :2], ILLNESS[:2, 2:]), np.eye(2)])
@@ -155,6 +166,7 @@ def _power(tests: tuple[str, ...], change: Mapping[str, float], count: int, rng:
 
 DESIGNS: list[tuple[str, Callable[[int, np.random.Generator], Outcomes], tuple[int, ...], int]] = [
     ("paper's 3 states, L = 40", _paper, (200, 2000), 1000),
+    ("paper's 3 states with covariates, L = 20", _paper_covariates, (500, 5000), 400),
     ("illness and exact death", _illness, (200, 2000), 1000),
     ("illness, log-linear", _log_linear, (200, 2000), 400),
     ("illness, log-linear, fitted smoothly", _smooth_illness, (200, 2000), 200),

@@ -71,8 +71,9 @@ for fit in (res, root):
 # %% [markdown]
 # ## Prevalence
 #
-# Without covariates, in five states. The observed shares lag behind the expected ones at first, because a subject
-# counts in its last seen state until its next visit.
+# Without covariates, in five states. The model is true, yet the observed shares stray from the expected ones: a subject
+# counts in its last seen state until its next visit, which here comes sooner from states 1 and 2.
+# `gof_test` is not misled by that.
 
 # %%
 paths = mnp.datasets.simulate_panel(3000, n_states=5, window=60, covariates=False, seed=0)
