@@ -80,12 +80,8 @@ def same_keys(parts: Sequence[Visits]) -> list[Visits]:
 
 
 def _overlay(old: Visits, new: Visits) -> Visits:
-    """The visits of both, less the old ones of a subject that has new ones."""
-    both = Visits.stack([new, old])
-    order = np.argsort(both.subject, kind="stable")  # a merge of two sorted runs, which puts the new visits first
-    keys, is_new = both.subject[order], order < len(new)
-    opening = np.concatenate([[True], keys[1:] != keys[:-1]])
-    return both.take(order[is_new | ~is_new[opening][np.cumsum(opening) - 1]])
+    place = np.minimum(np.searchsorted(new.subject, old.subject), len(new) - 1)
+    return Visits.stack([old.take(np.flatnonzero(new.subject[place] != old.subject)), new]).by_key()
 
 
 @dataclass(frozen=True, eq=False)
