@@ -114,6 +114,12 @@ def _subject_weights(data: PanelData, start: Array) -> tuple[Array, float]:
     return weight / weight.mean(), float(weight.mean())
 
 
+def _snapped(gap: Array) -> Array:
+    """Gaps to 12 digits, so that those that differ only by the rounding of a subtraction are worked out once."""
+    fraction, exponent = np.frexp(gap)
+    return np.ldexp(np.rint(np.ldexp(fraction, 40)), exponent - 40)
+
+
 def read_transitions(data: PanelData, allowed: Any, absorbing: Any, exact_entry: Any, clock: str) -> Transitions:
     """Pair up the visits, and check them against the declared structure."""
     start = data.pair_starts()
@@ -126,7 +132,7 @@ def read_transitions(data: PanelData, allowed: Any, absorbing: Any, exact_entry:
     moves, exact = declared_moves(data.states, allowed, absorbing, exact_entry)
     rounded = whole_gaps(gap, float(np.abs(data.time).max()))
     continuous = is_continuous(clock, gap, rounded is not None, bool(exact.any()))
-    gap, size = gap if rounded is None else rounded, len(data.states)
+    gap, size = _snapped(gap) if rounded is None else rounded, len(data.states)
     if moves.sum() < size * (size - 1):
         steps = None if continuous else gap
         refuse_forbidden(moves, data.states, origin, destination, steps, lambda pair: data.where(start[pair] + 1))
