@@ -1,7 +1,6 @@
 """Lacour's Table 1, the transition density beside statsmodels, the Wildcat Creek flows, and calibration."""
 
 import os
-import time
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -106,18 +105,14 @@ def table_1(quick: bool) -> Tables:
 
 
 def _transition_errors(chain: Chain, rng: np.random.Generator) -> list[float]:
-    """Errors of statsmodels, the default, the quotient and the paper's quotient; then the first two's CPU times."""
+    """Errors of statsmodels, the default, the quotient and the paper's quotient."""
     path = chain.simulate(1000, rng)
-    mnp.TransitionDensity(path).fit()  # so that imports are not timed
-    start = time.process_time()
     peer = statsmodels_pdf(path)
-    middle = time.process_time()
     default = mnp.TransitionDensity(path).fit()
-    end = time.process_time()
     paper = {"basis": "trigonometric", "penalty": 5, "max_dimension": "paper", "truncation": "paper"}
     model = mnp.TransitionDensity(path)
     pdfs = [peer, default.pdf, model.fit("quotient").pdf, model.fit("quotient", nonnegative=False, **paper).pdf]
-    return [*(chain.squared_error(pdf, path) for pdf in pdfs), middle - start, end - middle]
+    return [chain.squared_error(pdf, path) for pdf in pdfs]
 
 
 def beside_statsmodels(quick: bool) -> Tables:
@@ -125,9 +120,9 @@ def beside_statsmodels(quick: bool) -> Tables:
     runs, rows = 1 if quick else 6, []
     for name in ("linear", "threshold", "heteroscedastic"):
         means = np.mean(replicate(f"transition {name}", partial(_transition_errors, CHAINS[name]), runs), axis=0)
-        rows.append([name, f"{means[0]:.4f}", *means[1:4] / means[0], means[4] / means[5]])
-    rows.append(["geometric mean", "", *(_geometric_mean([row[k] for row in rows]) for k in range(2, 6))])
-    columns = ["chain", "statsmodels", "default", "quotient", "quotient, the paper's bounds", "default's speed-up"]
+        rows.append([name, f"{means[0]:.4f}", *means[1:4] / means[0]])
+    rows.append(["geometric mean", "", *(_geometric_mean([row[k] for row in rows]) for k in range(2, 5))])
+    columns = ["chain", "statsmodels", "default", "quotient", "quotient, the paper's bounds"]
     title = f"Transition density, {runs} runs: statsmodels' integrated squared error, and ours as a ratio to it"
     return [(title, pd.DataFrame(rows, columns=columns))]
 
