@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymarkovnp._errors import DataError
-from pymarkovnp._types import Seed
+from pymarkovnp._types import Array, Seed
 
 MAX_STATES = 200
 MAX_STRATA = 200
@@ -40,6 +40,26 @@ def check_memory(n_values: float, what: str, remedy: str) -> None:
             f"{what} would need about {8 * n_values / 2**30:,.1f} GiB, over the limit of "
             f"{MAX_BYTES / 2**30:g} GiB for one request. {remedy}"
         )
+
+
+def read_floats(name: str, values: Any) -> Array:
+    """A copy of an argument as an array of floats, with no NaN."""
+    try:
+        numbers = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must hold numbers in a rectangular array: {error}.") from error
+    if np.isnan(numbers).any():
+        raise DataError(f"{name} has a missing value. Give a number for every point.")
+    return numbers
+
+
+def read_probabilities(q: Any, closed: bool = True) -> Array:
+    """Probabilities in [0, 1], or in (0, 1)."""
+    levels = read_floats("q", q)
+    outside = (levels < 0) | (levels > 1) if closed else (levels <= 0) | (levels >= 1)
+    if outside.any():
+        raise DataError(f"q={levels[outside][0]:g} must lie between 0 and 1. For the median, use 0.5.")
+    return levels
 
 
 def random_generator(seed: Seed) -> np.random.Generator:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymarkovnp._checks import check_memory
+from pymarkovnp._checks import check_memory, read_floats
 from pymarkovnp._errors import DataError, NoDataWarning, warn
 from pymarkovnp._types import Array
 from pymarkovnp.data._series import SeriesData
@@ -80,25 +80,6 @@ def atom_note(y: Array, name: str) -> list[str]:
         f"{name} equals {top:g} in {share:.0%} of the rows. A law with such an atom has no density there; "
         "TransitionDistribution allows for atoms."
     ]
-
-
-def read_floats(name: str, values: Any) -> Array:
-    """An argument as an array of floats, with no NaN."""
-    try:
-        numbers = np.asarray(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{name} must be a number or a rectangular array of numbers: {error}.") from error
-    if np.isnan(numbers).any():
-        raise DataError(f"{name} has a missing value. Give a number for every point.")
-    return numbers
-
-
-def read_probabilities(q: Any) -> Array:
-    """The argument `q`."""
-    levels = read_floats("q", q)
-    if (outside := (levels < 0) | (levels > 1)).any():
-        raise DataError(f"q={levels[outside][0]:g} must lie between 0 and 1. For the median, use 0.5.")
-    return levels
 
 
 def read_given(data: SeriesData, given: Any) -> tuple[Array, Array]:

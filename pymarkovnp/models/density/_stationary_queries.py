@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymarkovnp._checks import read_floats
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array, At
 from pymarkovnp.data._design import term_numbers
@@ -79,7 +80,7 @@ def _read_at(state: State, at: At) -> tuple[pd.DataFrame, Array, Array]:
     if not isinstance(at, Mapping | pd.DataFrame):
         if np.ndim(at) > 1:
             raise DataError(f"at has {np.ndim(at)} dimensions. Give one value or a flat list.")
-        at = {term.name: _common.read_floats("at", at).ravel()}
+        at = {term.name: read_floats("at", at).ravel()}
     columns = [variable.name for variable in term.variables]
     own = columns if all(name in at for name in columns) else [term.name] * (term.name in at)
     rest = at.drop(columns=own) if isinstance(at, pd.DataFrame) else {k: v for k, v in at.items() if k not in own}
@@ -100,7 +101,7 @@ def _read_at(state: State, at: At) -> tuple[pd.DataFrame, Array, Array]:
         }
         x = term_numbers(term, term.evaluate(values), values)
     else:
-        x = _common.read_floats("at", frame[own[0]])
+        x = read_floats("at", frame[own[0]])
     rows %= len(points)
     return pd.concat([frame, points.frame.iloc[rows].reset_index(drop=True)], axis=1), x, points.stratum[rows]
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymarkovnp._checks import check_alpha, random_generator
+from pymarkovnp._checks import check_alpha, random_generator, read_floats, read_probabilities
 from pymarkovnp._errors import warn
 from pymarkovnp._types import Array, At, Seed
 from pymarkovnp.data._series import SeriesData
@@ -85,7 +85,7 @@ class StationaryDensityResults:
         float or ndarray
             Zero outside the support; NaN beyond an end of it that leaves observations out.
         """
-        return queries.evaluate(self._state, "pdf", _common.read_floats("x", x), given)
+        return queries.evaluate(self._state, "pdf", read_floats("x", x), given)
 
     def cdf(self, x: ArrayLike, given: Given = None) -> Any:
         """The distribution function.
@@ -100,7 +100,7 @@ class StationaryDensityResults:
         float or ndarray
             The integral of the density, plus the share of observations below the support.
         """
-        return queries.evaluate(self._state, "cdf", _common.read_floats("x", x), given)
+        return queries.evaluate(self._state, "cdf", read_floats("x", x), given)
 
     def quantile(self, q: ArrayLike, given: Given = None) -> Any:
         """Quantiles of the stationary law.
@@ -117,7 +117,7 @@ class StationaryDensityResults:
         float or ndarray
             Where :meth:`cdf` first reaches each probability.
         """
-        return queries.evaluate(self._state, "quantile", _common.read_probabilities(q), given)
+        return queries.evaluate(self._state, "quantile", read_probabilities(q), given)
 
     def predict(self, at: At = None) -> pd.DataFrame:
         """Tabulate the density.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymarkovnp._checks import check_memory
+from pymarkovnp._checks import check_memory, read_floats
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._progress import progress
 from pymarkovnp._types import Array, At
@@ -158,7 +158,7 @@ def tidy(
         low, high = quantiles_at(state, points, [0.025, 0.975]).T
         grid = low[:, None] + (high - low)[:, None] * np.linspace(0, 1, GRID_SIZE)
     else:
-        values = _common.read_floats("y", y)
+        values = read_floats("y", y)
         if values.ndim > 1 or values.size == 0:
             raise DataError(f"y has shape {values.shape}. Give one value or a flat list, used at every point of at.")
         grid = np.broadcast_to(values.ravel(), (len(points), values.size))
@@ -199,7 +199,7 @@ def _history(data: SeriesData, lags: Array, start: Any) -> tuple[Array, int]:
     if len(set(lags)) < depth:
         if data.design.categorical_terms or np.shape(start) != (depth,):
             raise DataError(f"The formula skips a lag, so start must be the last {depth} values, the latest first.")
-        return _common.read_floats("start", start)[::-1], 0
+        return read_floats("start", start)[::-1], 0
     x, stratum = _common.read_given(data, start)
     if stratum.size != 1:
         raise DataError(f"start has {stratum.size} states. Give one.")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymarkovnp._checks import check_alpha, check_count, random_generator
+from pymarkovnp._checks import check_alpha, check_count, random_generator, read_floats, read_probabilities
 from pymarkovnp._errors import warn
 from pymarkovnp._types import Array, At, Seed
 from pymarkovnp.data._series import SeriesData
@@ -100,7 +100,7 @@ class TransitionDensityResults:
         float or ndarray
             The densities.
         """
-        return queries.evaluate(self._state, "pdf", _common.read_floats("y", y), given)
+        return queries.evaluate(self._state, "pdf", read_floats("y", y), given)
 
     def cdf(self, y: ArrayLike, given: At) -> Any:
         """The chance that the next value is at most `y`.
@@ -115,7 +115,7 @@ class TransitionDensityResults:
         float or ndarray
             The probabilities.
         """
-        return queries.evaluate(self._state, "cdf", _common.read_floats("y", y), given)
+        return queries.evaluate(self._state, "cdf", read_floats("y", y), given)
 
     def quantile(self, q: ArrayLike, given: At) -> Any:
         """Quantiles of the next value.
@@ -132,7 +132,7 @@ class TransitionDensityResults:
         float or ndarray
             The inverse of :meth:`cdf`.
         """
-        return queries.evaluate(self._state, "quantile", _common.read_probabilities(q), given)
+        return queries.evaluate(self._state, "quantile", read_probabilities(q), given)
 
     def mean(self, given: At) -> Any:
         """The mean of the next value.
@@ -162,7 +162,7 @@ class TransitionDensityResults:
         float or ndarray
             The densities, within the stratum; zero outside the support.
         """
-        return queries.evaluate(self._state, "joint", _common.read_floats("y", y), given)
+        return queries.evaluate(self._state, "joint", read_floats("y", y), given)
 
     def predict(self, at: At = None, *, y: ArrayLike | None = None) -> pd.DataFrame:
         """Tabulate the density of the next value from each state.

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymarkovnp._checks import check_choice, check_count, check_memory, random_generator
+from pymarkovnp._checks import check_choice, check_count, check_memory, random_generator, read_floats
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array, Seed
 from pymarkovnp.data._columns import as_frame, get_column
@@ -16,7 +16,6 @@ from pymarkovnp.models.distribution._cells import fit_cells
 from pymarkovnp.models.distribution._centers import integer_root
 from pymarkovnp.models.distribution._partition import Settings
 from pymarkovnp.models.distribution._paths import EARLY_END
-from pymarkovnp.models.distribution._queries import read_floats
 from pymarkovnp.models.distribution._results import TransitionDistributionResults
 
 MAX_CENTERS = 10_000

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymarkovnp._checks import check_alpha, check_choice, check_memory
+from pymarkovnp._checks import check_alpha, check_choice, check_memory, read_floats, read_probabilities
 from pymarkovnp._errors import DataError, NoDataWarning, warn
 from pymarkovnp._types import Array, At
 from pymarkovnp.data._design import Points
@@ -16,26 +16,6 @@ from pymarkovnp.models.distribution._cells import Cells, groups_of
 
 GRID_SIZE = 25
 QUARTILES = (0.25, 0.5, 0.75)
-
-
-def read_floats(name: str, values: Any) -> Array:
-    """An argument as an array of floats without NaN."""
-    try:
-        numbers = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{name} must hold numbers in a rectangular array: {error}.") from error
-    if np.isnan(numbers).any():
-        raise DataError(f"{name} has a missing value. Give a number for every point.")
-    return numbers
-
-
-def read_levels(q: Any, closed: bool = True) -> Array:
-    """Probabilities in [0, 1], or in (0, 1)."""
-    levels = read_floats("q", q)
-    outside = (levels < 0) | (levels > 1) if closed else (levels <= 0) | (levels >= 1)
-    if outside.any():
-        raise DataError(f"q={levels[outside][0]:g} must lie between 0 and 1. For the median, use 0.5.")
-    return levels
 
 
 def warn_if_far(cell: Array) -> None:
@@ -113,7 +93,7 @@ def cdf(data: SeriesData, cells: Cells, y: Any, given: Any) -> Any:
 
 def quantile(data: SeriesData, cells: Cells, q: Any, given: Any) -> Any:
     """Each response's quantile."""
-    levels, cell = _broadcast("q", read_levels(q)[..., None], given_cells(data, cells, given))
+    levels, cell = _broadcast("q", read_probabilities(q)[..., None], given_cells(data, cells, given))
     width, near = data.response.shape[1], cell >= 0
     result = np.full((*cell.shape, width), np.nan)
     result[near] = np.column_stack([_laws.quantile(cells, cell[near], levels[near][:, 0], j) for j in range(width)])
@@ -166,7 +146,7 @@ def _arguments(which: str, y: Any, q: Any, successors: Array) -> Array:
     if which == "mean":
         return np.zeros(1)
     if which == "quantile":
-        values = read_levels(QUARTILES if q is None else q, closed=False)
+        values = read_probabilities(QUARTILES if q is None else q, closed=False)
     else:
         values = np.linspace(successors.min(), successors.max(), 2 * GRID_SIZE) if y is None else read_floats("y", y)
     if values.ndim > 1 or values.size == 0:
