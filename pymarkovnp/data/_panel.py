@@ -135,7 +135,10 @@ def read_panel(
     rows = settle_duplicates(
         rows, who, when, compared, duplicates, lambda row: _where(ids, axis, who[row], when[row]), tally
     )
-    _check_selective_loss(state, complete, levels, tally)
+    if not complete.all():
+        by_state = (np.bincount(state[part], minlength=len(levels)) for part in (complete, ~complete & (state >= 0)))
+        for caution in selective_losses(levels, *by_state):
+            tally.caution(caution)
     state = state[rows]
     if states is None and not (seen := np.bincount(state, minlength=len(levels)) > 0).all():
         state = (np.cumsum(seen) - 1)[state]
@@ -162,16 +165,13 @@ def read_panel(
     )
 
 
-def _check_selective_loss(state: Array, complete: Array, levels: Levels, tally: Tally) -> None:
-    """Warn when missing values take away most rows of one state, as blanks at a death do."""
-    if complete.all():
-        return
-    known = np.bincount(state[state >= 0], minlength=len(levels))
-    lost = known - np.bincount(state[complete], minlength=len(levels))
-    for label, gone, total in zip(levels.labels, lost, known, strict=True):
-        if 2 * gone > total and gone * (known.sum() - total) > 2 * total * (lost.sum() - gone):
-            tally.caution(
-                f"{gone:,} of the {total:,} rows in state {label!r} were dropped, far more than in the other "
-                "states, which biases the moves into it. Covariates at a subject's last visit are never "
-                "used, so any value can fill a blank there."
-            )
+def selective_losses(levels: Levels, kept: Array, lost: Array) -> list[str]:
+    """Cautions for the states that lose most of their rows to missing values, as deaths do to blank covariates."""
+    known = (kept + lost).astype(float)
+    return [
+        f"{gone:,.0f} of the {total:,.0f} rows in state {label!r} were dropped, far more than in the other "
+        "states, which biases the moves into it. Covariates at a subject's last visit are never "
+        "used, so any value can fill a blank there."
+        for label, gone, total in zip(levels.labels, lost, known, strict=True)
+        if 2 * gone > total and gone * (known.sum() - total) > 2 * total * (lost.sum() - gone)
+    ]

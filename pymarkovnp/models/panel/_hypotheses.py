@@ -1,7 +1,7 @@
 """The panel model's χ² tests. Each is the same test on cells, with its own grouping of the transitions."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,13 +10,13 @@ import pandas as pd
 from pymarkovnp._checks import check_count
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
-from pymarkovnp.chain._cell_test import MAX_CELLS, CellTest, Records, cell_test, quantile_breaks
+from pymarkovnp.chain._cell_test import MAX_CELLS, Records, cell_test, quantile_breaks
 from pymarkovnp.chain._chain import MAX_MOVES, Chain
 from pymarkovnp.chain._pairs import Pairs, combine
-from pymarkovnp.data._labels import Levels, show
+from pymarkovnp.data._labels import show
 from pymarkovnp.inference._result import TestResult, chi2_result, untestable
 from pymarkovnp.models.panel._fit import Options, StrataFit, split_strata
-from pymarkovnp.models.panel._transitions import Transitions
+from pymarkovnp.models.panel._transitions import Setting, Transitions
 
 GOF_NAME = "Goodness-of-fit test"
 GOF_NULL = "Transitions over every gap follow one Markov chain."
@@ -24,7 +24,7 @@ _PAIRS_PER_COEFFICIENT = 12
 
 
 @dataclass(frozen=True)
-class _Groups:
+class Groups:
     """How a test sorts the pairs."""
 
     column: str  # heads the labels in the table
@@ -64,32 +64,38 @@ def span_labels(values: Array, breaks: Array, show_one: object = None) -> list[s
 
 
 def report_cells(
-    name: str, null: str, found: CellTest, states: Levels, column: str, labels: Sequence[object]
+    name: str, null: str, setting: Setting, method: str, mean_weight: float, groups: Groups, strata: Iterable[Records]
 ) -> TestResult:
-    """A test's result, with the table of its cells."""
-    origin, group, destination = np.nonzero((found.observed > 0) | (found.expected > 1e-6))
+    """Run the test on cells, and label its table. `strata` is not read if the table would be too large."""
+    chain, states = setting.chain, setting.states
+    if chain.n_moves > MAX_MOVES or chain.n_states**2 * len(groups.labels) > MAX_CELLS:
+        return untestable(name, null, f"The table would have over {MAX_CELLS:,} cells, or the chain too many moves.")
+    found = cell_test(chain, list(strata), len(groups.labels), groups.breaks)
+    observed, expected = found.observed * mean_weight, found.expected * mean_weight
+    origin, group, destination = np.nonzero((observed > 0) | (expected > 1e-6))
     table = pd.DataFrame(
         {
             "from_state": states.take(origin),
-            column: pd.Index(list(labels), tupleize_cols=False).take(group),
+            groups.column: pd.Index(list(groups.labels), tupleize_cols=False).take(group),
             "to_state": states.take(destination),
-            "observed": found.observed[origin, group, destination],
-            "expected": found.expected[origin, group, destination],
+            "observed": observed[origin, group, destination],
+            "expected": expected[origin, group, destination],
         }
     )
     if np.allclose(table["observed"], table["observed"].round(), rtol=0, atol=1e-9):
         table["observed"] = table["observed"].round().astype(int)
     if found.df == 0:
         reason = "No degrees of freedom are left: the cells are too sparse, or the fit already reproduces them."
-        return untestable(name, null, reason, table=table)
-    return chi2_result(name, null, found.statistic, found.df, table=table)
+        result = untestable(name, null, reason, table=table)
+    else:
+        result = chi2_result(name, null, found.statistic, found.df, table=table)
+    if method == "root":
+        note = "Expected counts come from the likelihood fit with the same bandwidth."
+        result = replace(result, notes=(*result.notes, note))
+    return result
 
 
-def _run(name: str, null: str, transitions: Transitions, fit: StrataFit, groups: _Groups) -> TestResult:
-    chain = fit.chain
-    if chain.n_moves > MAX_MOVES or chain.n_states**2 * len(groups.labels) > MAX_CELLS:
-        return untestable(name, null, f"The table would have over {MAX_CELLS:,} cells, or the chain too many moves.")
-    strata = []
+def _records(fit: StrataFit, groups: Groups) -> Iterator[Records]:
     for rows, pairs, fitted in zip(fit.rows, fit.strata, fit.likelihood_values, strict=True):
 
         def grouping(records: Array, time: Array, rows: Array = rows) -> Array:
@@ -98,18 +104,14 @@ def _run(name: str, null: str, transitions: Transitions, fit: StrataFit, groups:
             return np.searchsorted(np.asarray(groups.breaks), time)[:, None]
 
         if fitted is not None:
-            basis = _basis(pairs, fit.options, chain.n_moves)
+            basis = _basis(pairs, fit.options, fit.chain.n_moves)
             parts = pairs.origin, pairs.destination, pairs.gap, pairs.weight, pairs.weight**2
-            strata.append(Records(*parts, *fitted, basis, grouping))
-    found = cell_test(chain, strata, len(groups.labels), groups.breaks)
-    found = replace(
-        found, observed=found.observed * transitions.mean_weight, expected=found.expected * transitions.mean_weight
-    )
-    result = report_cells(name, null, found, transitions.setting.states, groups.column, groups.labels)
-    if fit.options.method == "root":
-        note = "Expected counts come from the likelihood fit with the same bandwidth."
-        result = replace(result, notes=(*result.notes, note))
-    return result
+            yield Records(*parts, *fitted, basis, grouping)
+
+
+def _run(name: str, null: str, transitions: Transitions, fit: StrataFit, groups: Groups) -> TestResult:
+    setting, weight = transitions.setting, transitions.mean_weight
+    return report_cells(name, null, setting, fit.options.method, weight, groups, _records(fit, groups))
 
 
 def gof_test(transitions: Transitions, fit: StrataFit, groups: int | None) -> TestResult:
@@ -119,7 +121,7 @@ def gof_test(transitions: Transitions, fit: StrataFit, groups: int | None) -> Te
     if len(breaks) == 0 and not fit.chain.exact.any():
         reason = "All gaps are equal, so there are no gaps to compare. See markov_test() and homogeneity_test()."
         return untestable(GOF_NAME, GOF_NULL, reason)
-    return _run(GOF_NAME, GOF_NULL, transitions, fit, _Groups("gap", span_labels(pairs.gap, breaks), breaks=breaks))
+    return _run(GOF_NAME, GOF_NULL, transitions, fit, Groups("gap", span_labels(pairs.gap, breaks), breaks=breaks))
 
 
 def markov_test(transitions: Transitions, fit: StrataFit) -> TestResult:
@@ -131,7 +133,7 @@ def markov_test(transitions: Transitions, fit: StrataFit) -> TestResult:
         return untestable(name, null, "No subject has three visits, so no transition has a state before its origin.")
     # First transitions form no cells, but they do inform the estimate that the others are compared with.
     return _run(
-        name, null, transitions, fit, _Groups("previous_state", transitions.setting.states.labels, previous[:, None])
+        name, null, transitions, fit, Groups("previous_state", transitions.setting.states.labels, previous[:, None])
     )
 
 
@@ -148,7 +150,7 @@ def homogeneity_test(transitions: Transitions, fit: StrataFit, groups: int | Non
     if len(breaks) == 0:
         return untestable(name, null, "Every interval starts at the same time, so there are no periods to compare.")
     labels = span_labels(time, breaks, "{:.6g}".format if axis.is_numeric else axis.show)
-    return _run(name, null, transitions, fit, _Groups("period", labels, np.searchsorted(breaks, time)[:, None]))
+    return _run(name, null, transitions, fit, Groups("period", labels, np.searchsorted(breaks, time)[:, None]))
 
 
 def _find_terms(transitions: Transitions, term: str | None) -> tuple[list[int], list[int]]:
@@ -194,4 +196,4 @@ def covariate_test(transitions: Transitions, fit: StrataFit, term: str | None, g
     reduced = replace(pairs, covariates=np.delete(pairs.covariates, numeric, axis=1))
     options = replace(fit.options, bandwidth=np.delete(fit.options.bandwidth, numeric))
     without = StrataFit(fit.chain, options, rows, [reduced.take(part) for part in rows])
-    return _run(name, null, transitions, without, _Groups("group", labels, np.column_stack(member)))
+    return _run(name, null, transitions, without, Groups("group", labels, np.column_stack(member)))

@@ -7,14 +7,15 @@ import pandas as pd
 
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
-from pymarkovnp.chain._cell_test import MAX_CELLS, Records, cell_test, quantile_breaks
+from pymarkovnp.chain._cell_test import Records, quantile_breaks
 from pymarkovnp.chain._chain import MAX_MOVES
 from pymarkovnp.chain._fitted import log_likelihood
 from pymarkovnp.chain._pairs import Cells
+from pymarkovnp.data._panel import selective_losses
 from pymarkovnp.data._rows import Tally
 from pymarkovnp.inference._result import TestResult, untestable
 from pymarkovnp.models.panel._fit import Options
-from pymarkovnp.models.panel._hypotheses import GOF_NAME, GOF_NULL, group_count, report_cells, span_labels
+from pymarkovnp.models.panel._hypotheses import GOF_NAME, GOF_NULL, Groups, group_count, report_cells, span_labels
 from pymarkovnp.models.panel._model import check_method
 from pymarkovnp.models.panel._online_paths import move_table
 from pymarkovnp.models.panel._online_plan import Plan
@@ -122,18 +123,13 @@ class StreamFit:
             return untestable(GOF_NAME, GOF_NULL, "There are no data near any point of at.")
         if len(breaks) == 0 and not chain.exact.any():
             return untestable(GOF_NAME, GOF_NULL, "All gaps are equal, so there are no gaps to compare.")
-        labels = span_labels(self.gaps, breaks)
-        if chain.n_moves > MAX_MOVES or chain.n_states**2 * len(labels) > MAX_CELLS:
-            reason = f"The table would have over {MAX_CELLS:,} cells, or the chain too many moves."
-            return untestable(GOF_NAME, GOF_NULL, reason)
-        found = cell_test(chain, [_records(one, point, breaks) for one, point in windows], len(labels), breaks)
-        found = replace(found, observed=found.observed * self.mean_weight, expected=found.expected * self.mean_weight)
-        result, notes = report_cells(GOF_NAME, GOF_NULL, found, setting.states, "gap", labels), []
-        if smooth:
-            notes.append(f"The test uses kernel-weighted counts at {len(windows)} points whose windows do not overlap.")
-        if options.method == "root":
-            notes.append("Expected counts come from the likelihood fit with the same bandwidth.")
-        return replace(result, notes=(*result.notes, *notes))
+        by_gap = Groups("gap", span_labels(self.gaps, breaks), breaks=breaks)
+        records = (_records(one, point, breaks) for one, point in windows)
+        result = report_cells(GOF_NAME, GOF_NULL, setting, options.method, self.mean_weight, by_gap, records)
+        if not smooth or result.table is None:
+            return result
+        note = f"The test uses kernel-weighted counts at {len(windows)} points whose windows do not overlap."
+        return replace(result, notes=(*result.notes, note))
 
 
 def _smoothers(plan: Plan, state: State, setting: Setting, bandwidth: Array) -> list[CountSmoother | None]:
@@ -173,14 +169,7 @@ def _facts(plan: Plan, state: State, gaps: Array, counts: Array) -> list[tuple[s
 
 def _cautions(plan: Plan, state: State, bandwidth: Array) -> list[str]:
     """Doubts that only the stream as a whole can raise."""
-    cautions, (kept, lost) = [], state.by_state.astype(float)
-    for label, gone, total in zip(plan.reader.states.labels, lost, kept + lost, strict=True):
-        if 2 * gone > total and gone * (kept.sum() + lost.sum() - total) > 2 * total * (lost.sum() - gone):
-            cautions.append(
-                f"{gone:,.0f} of the {total:,.0f} rows in state {label!r} were dropped, far more than in the other "
-                "states, which biases the moves into it. Covariates at a subject's last visit are never used, so "
-                "any value can fill a blank there."
-            )
+    cautions = selective_losses(plan.reader.states, *state.by_state)
     moved = np.sqrt(state.sums.rounding / state.sums.counts.sum())
     if (share := moved / np.exp(np.average(np.log(state.sums.cells[:, 2]), weights=state.sums.counts))) > 0.1:
         cautions.append(
