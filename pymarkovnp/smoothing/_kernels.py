@@ -16,7 +16,6 @@ class Kernel:
     name: str
     density: Callable[[Array], Array]
     variance: float  # the integral of u² K(u)
-    roughness: float  # the integral of K(u)²
     reach: float  # beyond this the kernel is zero, or below 1e-14 of its peak
 
     def __call__(self, u: Array) -> Array:
@@ -31,10 +30,6 @@ class Kernel:
         np.minimum(u, self.reach**2, out=u)  # exp is slow where it underflows
         u *= -0.5
         return np.multiply(np.exp(u, out=u), near, out=u)
-
-    def product(self, u: Array) -> Array:
-        """The product kernel over the last axis."""
-        return self.density(u).prod(axis=-1)
 
 
 def _gaussian(u: Array) -> Array:
@@ -60,11 +55,11 @@ def _uniform(u: Array) -> Array:
 KERNELS = {
     kernel.name: kernel
     for kernel in (
-        Kernel("gaussian", _gaussian, 1.0, 0.5 / np.sqrt(np.pi), 8.1),
-        Kernel("epanechnikov", _epanechnikov, 1 / 5, 3 / 5, 1.0),
-        Kernel("biweight", _biweight, 1 / 7, 5 / 7, 1.0),
-        Kernel("triangular", _triangular, 1 / 6, 2 / 3, 1.0),
-        Kernel("uniform", _uniform, 1 / 3, 1 / 2, 1.0),
+        Kernel("gaussian", _gaussian, 1.0, 8.1),
+        Kernel("epanechnikov", _epanechnikov, 1 / 5, 1.0),
+        Kernel("biweight", _biweight, 1 / 7, 1.0),
+        Kernel("triangular", _triangular, 1 / 6, 1.0),
+        Kernel("uniform", _uniform, 1 / 3, 1.0),
     )
 }
 
