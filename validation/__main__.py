@@ -4,11 +4,12 @@ import argparse
 import importlib
 import os
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
-from validation._harness import markdown, rate_table
+from validation._harness import markdown, rate_table, record
 
-MODULES = ("panel", "streams", "inhomogeneous", "cumulative", "distribution", "density", "logm")
+MODULES = sorted(path.stem for path in Path(__file__).parent.glob("[a-z]*.py"))
 
 
 def _run(module: str, part: str, quick: bool) -> Any:
@@ -28,7 +29,11 @@ def main() -> None:
             print(f"## {module}\n")
             for title, table in study.result():
                 print(f"### {title}\n\n{markdown(table)}\n", flush=True)
-        rates = [rate for calibration in calibrations for rate in calibration.result()]
+        rates = []
+        for module, calibration in zip(MODULES, calibrations, strict=True):
+            rates += calibration.result()
+            if not options.quick:
+                record(module, calibration.result())
     print(f"## Calibration\n\n{markdown(rate_table(rates))}")
 
 

@@ -5,10 +5,12 @@ A study module has ``study(quick)``, which reruns a paper's experiment and retur
 """
 
 import argparse
+import inspect
 import warnings
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -21,6 +23,7 @@ from pymarkovnp._progress import progress
 T = TypeVar("T")
 Tables = list[tuple[str, pd.DataFrame]]
 AIMS = {"level": (0.035, 0.065), "coverage": (0.93, 0.97), "power": (0.0, 1.0)}
+RECORDS = Path(__file__).parents[1] / "docs" / "calibration"
 
 
 def replicate(name: str, once: Callable[[np.random.Generator], T], runs: int) -> list[T]:
@@ -67,6 +70,12 @@ def rate_table(rates: Sequence[Rate]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def record(module: str, rates: Sequence[Rate]) -> None:
+    """Write a full run's rates to the manual's data file for that module."""
+    if rates:
+        rate_table(rates).to_csv(RECORDS / f"{module}.csv", index=False)
+
+
 def markdown(frame: pd.DataFrame) -> str:
     """A frame, without its index, as a Markdown table."""
     rows = [[f"{v:.3g}" if isinstance(v, float) else str(v) for v in row] for row in frame.itertuples(index=False)]
@@ -84,4 +93,7 @@ def main(study: Callable[[bool], Tables], calibration: Callable[[bool], list[Rat
         for title, table in study(options.quick):
             print(f"### {title}\n\n{markdown(table)}\n", flush=True)
     if options.only != "study":
-        print(f"### Calibration\n\n{markdown(rate_table(calibration(options.quick)))}\n")
+        rates = calibration(options.quick)
+        print(f"### Calibration\n\n{markdown(rate_table(rates))}\n")
+        if not options.quick:
+            record(Path(inspect.getfile(calibration)).stem, rates)
