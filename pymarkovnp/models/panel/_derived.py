@@ -14,10 +14,10 @@ from pymarkovnp.chain import _passage
 from pymarkovnp.chain._chain import MAX_MOVES, Chain
 from pymarkovnp.chain._intervals import delta_method, score_interval
 from pymarkovnp.data._labels import show
+from pymarkovnp.data._structure import state_mask
 from pymarkovnp.inference._bands import normal_critical
 from pymarkovnp.linalg._stacks import reachable
 from pymarkovnp.models.panel._frames import tidy
-from pymarkovnp.models.panel._structure import state_mask
 from pymarkovnp.models.panel._surface import Surface, Values
 
 # From a drift (..., S, S) and the moves that exist, to (..., quantities).

@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import At
+from pymarkovnp.data._structure import state_mask
 from pymarkovnp.models.panel._frames import move_keys, tidy
 from pymarkovnp.models.panel._matrices import read_horizon, transition_limits
 from pymarkovnp.models.panel._report import time_unit
-from pymarkovnp.models.panel._structure import state_mask
 from pymarkovnp.models.panel._surface import Surface
 from pymarkovnp.report._transitions import plot_moves
 

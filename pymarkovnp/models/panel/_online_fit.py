@@ -13,6 +13,7 @@ from pymarkovnp.chain._fitted import log_likelihood
 from pymarkovnp.chain._pairs import Cells
 from pymarkovnp.data._panel import selective_losses
 from pymarkovnp.data._rows import Tally
+from pymarkovnp.data._structure import build_chain
 from pymarkovnp.inference._result import TestResult, untestable
 from pymarkovnp.models.panel._fit import Options
 from pymarkovnp.models.panel._hypotheses import GOF_NAME, GOF_NULL, Groups, group_count, report_cells, span_labels
@@ -23,7 +24,6 @@ from pymarkovnp.models.panel._online_smoother import CountSmoother
 from pymarkovnp.models.panel._online_state import State
 from pymarkovnp.models.panel._online_sums import moment_exponents
 from pymarkovnp.models.panel._root import choose_gaps
-from pymarkovnp.models.panel._structure import build_chain
 from pymarkovnp.models.panel._surface import MIN_MASS, Surface
 from pymarkovnp.models.panel._transitions import Setting
 

@@ -16,10 +16,10 @@ from pymarkovnp._types import Array
 from pymarkovnp.data._stream import Chunk, QuietTally
 from pymarkovnp.data._stream_times import Timeline
 from pymarkovnp.data._stream_visits import Store, Visits, same_keys
+from pymarkovnp.data._structure import refuse_forbidden, whole_gaps
 from pymarkovnp.models.panel._online_plan import Plan, Spread
 from pymarkovnp.models.panel._online_state import State
 from pymarkovnp.models.panel._online_sums import weigh, whole_ticks
-from pymarkovnp.models.panel._structure import refuse_forbidden, whole_gaps
 
 
 @dataclass(frozen=True, eq=False)

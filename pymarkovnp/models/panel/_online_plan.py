@@ -12,8 +12,8 @@ from pymarkovnp._checks import check_choice
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.data._stream import Reader
+from pymarkovnp.data._structure import declared_moves, is_continuous
 from pymarkovnp.data._times import read_times
-from pymarkovnp.models.panel._structure import declared_moves, is_continuous
 from pymarkovnp.smoothing._bandwidths import read_bandwidths
 from pymarkovnp.smoothing._kernels import Kernel, get_kernel
 

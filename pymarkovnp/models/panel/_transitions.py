@@ -14,8 +14,8 @@ from pymarkovnp.chain._pairs import Pairs
 from pymarkovnp.data._design import Design
 from pymarkovnp.data._labels import Levels, show
 from pymarkovnp.data._panel import PanelData
+from pymarkovnp.data._structure import build_chain, declared_moves, is_continuous, refuse_forbidden, whole_gaps
 from pymarkovnp.data._times import TimeAxis
-from pymarkovnp.models.panel._structure import build_chain, declared_moves, is_continuous, refuse_forbidden, whole_gaps
 
 
 @dataclass(frozen=True, eq=False)
