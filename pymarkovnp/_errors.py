@@ -1,7 +1,10 @@
 """The package's error and warnings."""
 
+import contextlib
 import sys
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from types import FrameType
 
 
@@ -29,8 +32,53 @@ class ReliabilityWarning(MarkovWarning):
     """The answer was computed, but the data or the settings make it doubtful."""
 
 
+_collected: ContextVar[list[MarkovWarning] | None] = ContextVar("collected", default=None)
+_muted = ContextVar("muted", default=False)
+
+
+class _MatchesWhileMuted(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return _muted.get()
+
+
+class _Muted(Warning, metaclass=_MatchesWhileMuted):
+    """In a filter, it matches every warning of a thread that is muted, and none of any other thread."""
+
+
+@contextlib.contextmanager
+def _muting() -> Iterator[None]:
+    entry = ("ignore", None, _Muted, None, 0)
+    filters: list = warnings.filters  # type: ignore[assignment]
+    filters.insert(0, entry)
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+        with contextlib.suppress(ValueError):  # the filters may have been reset meanwhile
+            filters.remove(entry)
+
+
+@contextlib.contextmanager
+def collect_warnings(mute_libraries: bool = False) -> Iterator[list[MarkovWarning]]:
+    """Put the package's warnings in a list, and do not give them. With `mute_libraries`, drop all others.
+
+    This affects the calling thread alone, whereas `warnings.catch_warnings` swaps the whole process's handler.
+    """
+    collected: list[MarkovWarning] = []
+    token = _collected.set(collected)
+    try:
+        with _muting() if mute_libraries else contextlib.nullcontext():
+            yield collected
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[MarkovWarning] = ReliabilityWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if (collected := _collected.get()) is not None:
+        collected.append(category(message))
+        return
     level = 2
     frame: FrameType | None = sys._getframe(1)
     while frame is not None and frame.f_globals.get("__name__", "").startswith("pymarkovnp."):

@@ -11,13 +11,13 @@ A "row" has shape (S, 1 + K): the probabilities, then their derivatives in each 
 import math
 
 import numpy as np
-from numba import njit
 
+from pymarkovnp import _compiled
 from pymarkovnp._types import Array
 
 _LEVELS = 160  # squarings; enough for any gap that a float can tell from its neighbours
 _TINY = 1e-300
-compiled = njit(cache=True, fastmath={"contract", "reassoc", "nsz"}, error_model="numpy", nogil=True)
+compiled = _compiled.compiled(fastmath={"contract", "reassoc", "nsz"}, error_model="numpy", nogil=True)
 
 
 @compiled

@@ -2,13 +2,12 @@
 
 import datetime
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymarkovnp._errors import DataError
+from pymarkovnp._errors import DataError, collect_warnings
 from pymarkovnp.data._numbers import MISSING_TEXT, distinct
 
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})(?:[-/.](\d{1,2}))?((?:[ T].*)?)")
@@ -72,8 +71,7 @@ def _year_first(text: str, day_first: bool | None) -> str:
 def _to_datetime(texts: list[str], utc: bool) -> pd.DatetimeIndex:
     dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=utc)
     if dates.isna().any():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # what fails to parse is reported by the caller
+        with collect_warnings(mute_libraries=True):  # what fails to parse is reported by the caller
             dates = pd.to_datetime(texts, format="mixed", errors="coerce", utc=utc)
     return dates
 

@@ -1,11 +1,11 @@
 """The principal logarithm of a stack of matrices, by the cheapest route that is accurate for each."""
 
 import math
-import warnings
 
 import numpy as np
 import scipy.linalg
 
+from pymarkovnp._errors import collect_warnings
 from pymarkovnp._types import Array
 
 _SERIES_RADIUS = 0.75
@@ -89,8 +89,7 @@ def _by_schur(matrix: Array, values: Array) -> Array | float:
     # Rounding splits a defective negative eigenvalue into a pair just off the axis.
     if ((values.real < 0) & (np.abs(values.imag) < 1e-3 * np.abs(values))).any():
         return np.nan
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with collect_warnings(mute_libraries=True), np.errstate(all="ignore"):
         log = scipy.linalg.logm(matrix)
         if not np.isfinite(log).all() or np.abs(log.imag).max() > 1e-8 * np.abs(log).max():
             return np.nan

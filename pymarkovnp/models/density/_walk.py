@@ -1,13 +1,13 @@
 """Simulate a path from a table of conditional densities. Import this module only when a path is wanted."""
 
-import numba
 import numpy as np
 
+from pymarkovnp._compiled import compiled
 from pymarkovnp._types import Array
 from pymarkovnp.models.density._table import ConditionalTable
 
 
-@numba.njit(cache=True)
+@compiled()
 def _corners(axes: tuple[Array, ...], point: Array, index: Array, weight: Array) -> None:
     index[0], weight[0], filled = 0, 1.0, 1
     for k in range(len(axes)):
@@ -21,7 +21,7 @@ def _corners(axes: tuple[Array, ...], point: Array, index: Array, weight: Array)
         filled *= 2
 
 
-@numba.njit(cache=True)
+@compiled()
 def _walk(paths: Array, lags: Array, uniforms: Array, where: tuple, placement: tuple, shape: tuple) -> None:
     centre, matrix, bounds = where
     axes, location, scale = placement

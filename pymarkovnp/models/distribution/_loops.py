@@ -1,12 +1,12 @@
 """The two sequential loops, compiled. Import this module only when one is wanted."""
 
-import numba
 import numpy as np
 
+from pymarkovnp._compiled import compiled
 from pymarkovnp._types import Array
 
 
-@numba.njit(cache=True)
+@compiled()
 def earlier_smaller(ranks: Array, starts: Array, counts: Array) -> Array:
     """For each entry, how many earlier entries of its cell are smaller. A cell's `ranks` permute 0, 1, ..."""
     smaller = np.zeros(len(ranks), np.int64)
@@ -24,7 +24,7 @@ def earlier_smaller(ranks: Array, starts: Array, counts: Array) -> Array:
     return smaller
 
 
-@numba.njit(cache=True)
+@compiled()
 def _nearest(state: Array, centers: Array, is_atom: Array, scale: Array) -> int:
     """Search outward among centres sorted by their first term, until that term alone is too far."""
     best, least = 0, np.inf
@@ -43,7 +43,7 @@ def _nearest(state: Array, centers: Array, is_atom: Array, scale: Array) -> int:
     return best
 
 
-@numba.njit(cache=True)
+@compiled()
 def walk(
     paths: Array,
     noise: Array,

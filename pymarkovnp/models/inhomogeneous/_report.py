@@ -1,12 +1,11 @@
 """The test's result, the summary and the plot."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pymarkovnp._errors import DataError, MarkovWarning, NoDataWarning
+from pymarkovnp._errors import DataError, NoDataWarning, collect_warnings
 from pymarkovnp._types import Array
 from pymarkovnp.data._design import Points
 from pymarkovnp.data._labels import show
@@ -145,8 +144,7 @@ def summary(data: RecordData, fit: Fit, alpha: float) -> "Summary":
     options = _tables.read_resampling(data, alpha, None, "auto", 0.0, False, 0)
     shown = slice(1, None, 2) if len(data.states) == 2 else slice(None)
     count = int(np.clip(_ROWS / 2 / len(data.states) / len(fit.samples), 3, 7))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", MarkovWarning)
+    with collect_warnings() as caught:
         frames = [
             _tables.state_intervals(data, fit, _own_grid(data, fit, stratum, count), Level(alpha, False), options)
             for stratum in range(len(fit.samples))
@@ -161,12 +159,7 @@ def summary(data: RecordData, fit: Fit, alpha: float) -> "Summary":
             notes.append(f"Transition probabilities are not shown. {error}")
         test = constancy_test(data, fit, None)
     for found in caught:
-        if issubclass(found.category, NoDataWarning):
-            notes.append("NaN marks an estimate with no data near it.")
-        elif issubclass(found.category, MarkovWarning):
-            notes.append(str(found.message))
-        else:
-            warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)
+        notes.append("NaN marks an estimate with no data near it." if isinstance(found, NoDataWarning) else str(found))
     tables = [(title, _readable(data, table)) for title, table in tables]
     return make_summary("Inhomogeneous Markov process", facts, tables, [test], notes)
 

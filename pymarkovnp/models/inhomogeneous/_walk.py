@@ -1,12 +1,12 @@
 """The sequential loop of the blockwise bootstrap. Import this module only when it is needed."""
 
-import numba
 import numpy as np
 
+from pymarkovnp._compiled import compiled
 from pymarkovnp._types import Array
 
 
-@numba.njit(cache=True)
+@compiled()
 def walk(
     totals: Array, block: Array, fresh: Array, slot: Array, rng: np.random.Generator, errors: Array, counts: Array
 ) -> None:

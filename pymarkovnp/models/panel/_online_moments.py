@@ -1,12 +1,12 @@
 """The inner loop of a stream: add each transition's weighted moments to its cell, at every point."""
 
 import numpy as np
-from numba import njit
 
+from pymarkovnp._compiled import compiled
 from pymarkovnp._types import Array
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(nogil=True, error_model="numpy")
 def add_moments(
     weights: Array, covariates: Array, points: Array, exponents: Array, first: Array, cell: Array, sums: Array
 ) -> None:  # fmt: skip

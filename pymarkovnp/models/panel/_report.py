@@ -1,13 +1,12 @@
 """The summary of a panel fit."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from pymarkovnp._errors import MarkovWarning
+from pymarkovnp._errors import collect_warnings
 from pymarkovnp.chain._chain import MAX_MOVES
 from pymarkovnp.chain._passage import closed_classes
 from pymarkovnp.data._labels import show
@@ -130,12 +129,11 @@ def summarize(
 ) -> Summary:
     """Put the summary together, with estimates at `at`. What would be warnings become its notes."""
     setting = surface.setting
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", MarkovWarning)
+    with collect_warnings() as caught:
         values = surface.values(surface.points(at))
         tables = [_estimates(surface, values, alpha)]
         notes = [*notes, *_fit_notes(surface, values)]
-    notes += [str(warning.message) for warning in caught if issubclass(warning.category, MarkovWarning)]
+    notes += [str(warning) for warning in caught]
     if test.pvalue < 0.01:
         notes.append(
             "The chain does not fit the transitions at every gap; gof_test().summary() shows where. Common causes are "
