@@ -11,6 +11,7 @@ from pymarkovnp.data._design import Points
 from pymarkovnp.data._series import SeriesData
 from pymarkovnp.models.cumulative._bins import Grid
 from pymarkovnp.models.cumulative._parts import stratum_columns
+from pymarkovnp.report._frames import attach
 
 LIMITS = ("estimate", "lower", "upper")
 
@@ -60,4 +61,4 @@ def tabulate(
             else f"lies outside {describe_region(home)}, which interval= sets"
         )
         warn(f"The answer is NaN at {(~answered).sum():,} of {len(points):,} points: {point} {cause}.", NoDataWarning)
-    return pd.concat([points.frame, pd.DataFrame(dict(zip(columns, values, strict=True)))], axis=1)
+    return attach(points.frame, dict(zip(columns, values, strict=True)))

@@ -13,6 +13,7 @@ from pymarkovnp.data._series import SeriesData
 from pymarkovnp.models.cumulative._bins import THIN, Binning, Grid, choose_grid
 from pymarkovnp.models.cumulative._curve import Curve, adjusted_curve, paper_curve
 from pymarkovnp.models.cumulative._estimator import Regressogram, regressogram
+from pymarkovnp.report._frames import attach
 
 MIN_ROWS = 10
 FEW_ROWS = 50
@@ -142,7 +143,7 @@ def stratum_columns(design: Design, stratum: int, frame: pd.DataFrame) -> pd.Dat
     head = design.examples.iloc[np.full(len(frame), stratum)].reset_index(drop=True)
     if shared := [name for name in head.columns if name in design.numeric_names]:  # strata cut from a lag itself
         head = head.drop(columns=shared).assign(stratum=design.stratum_name(stratum))
-    return pd.concat([head, frame], axis=1)
+    return attach(head, frame)
 
 
 def bounds(grid: Grid) -> dict[str, Array]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pymarkovnp._alpha import guard_alpha
 from pymarkovnp._checks import check_alpha, check_choice
 from pymarkovnp._errors import DataError, NoDataWarning, warn
 from pymarkovnp._types import Array, At, Seed
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from pymarkovnp.models.cumulative._model import CumulativeRegressogram
 
 
+@guard_alpha
 class CumulativeResults:
     """A fitted cumulative regressogram, as :meth:`CumulativeRegressogram.fit` returns it.
 

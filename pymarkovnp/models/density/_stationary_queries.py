@@ -19,6 +19,7 @@ from pymarkovnp.models.density._gof import stationary_test
 from pymarkovnp.models.density._limits import stationary_limits
 from pymarkovnp.models.density._options import ProjectionOptions
 from pymarkovnp.models.density._stationary import StationaryFit, fit_stationary
+from pymarkovnp.report._frames import attach
 
 GRID_SIZE = 25
 FEW_INDEPENDENT = 30
@@ -125,7 +126,7 @@ def tidy(state: State, at: At, alpha: float | None = None, rng: np.random.Genera
     frame, x, strata = _read_at(state, at)
     result = table(state, x, strata, alpha, rng)
     _common.warn_no_data(result["estimate"].to_numpy())
-    return pd.concat([frame, result], axis=1)
+    return attach(frame, result)
 
 
 def short_notes(state: State) -> list[str]:

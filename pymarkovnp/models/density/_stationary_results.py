@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymarkovnp._alpha import guard_alpha
 from pymarkovnp._checks import check_alpha, random_generator, read_floats, read_probabilities
 from pymarkovnp._errors import warn
 from pymarkovnp._types import Array, At, Seed
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 Given: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
 
 
+@guard_alpha
 class StationaryDensityResults:
     """A fitted stationary density, as returned by :meth:`StationaryDensity.fit`.
 

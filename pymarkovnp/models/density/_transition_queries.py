@@ -21,6 +21,7 @@ from pymarkovnp.models.density._kernel import KernelFit, fit_kernel
 from pymarkovnp.models.density._limits import is_abrupt, transition_limits
 from pymarkovnp.models.density._quotient import QuotientFit
 from pymarkovnp.models.density._transition import TransitionFit, TransitionOptions
+from pymarkovnp.report._frames import attach
 
 GRID_SIZE = 25
 TYPICAL = (0.1, 0.5, 0.9)
@@ -145,8 +146,8 @@ def table(
 def labelled(points: Points, frame: pd.DataFrame) -> pd.DataFrame:
     """Put the `at` columns before a frame that has equally many rows for each point."""
     rows = np.repeat(np.arange(len(points)), len(frame) // len(points))
-    head = points.frame.iloc[rows].reset_index(drop=True)
-    return pd.concat([head.rename(columns={name: f"given {name}" for name in frame}), frame], axis=1)
+    released = {"y": "given y"} if "y" in frame else {}  # programs rely on this name for the lag of a series y
+    return attach(points.frame.iloc[rows].rename(columns=released), frame)
 
 
 def tidy(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymarkovnp._alpha import guard_alpha
 from pymarkovnp._checks import check_alpha, check_count, random_generator, read_floats, read_probabilities
 from pymarkovnp._errors import warn
 from pymarkovnp._types import Array, At, Seed
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
+@guard_alpha
 class TransitionDensityResults:
     """A fitted transition density, as returned by :meth:`TransitionDensity.fit`.
 

@@ -13,6 +13,7 @@ from pymarkovnp.data._design import Points
 from pymarkovnp.data._series import SeriesData
 from pymarkovnp.models.distribution import _intervals, _laws
 from pymarkovnp.models.distribution._cells import Cells, groups_of
+from pymarkovnp.report._frames import attach
 
 GRID_SIZE = 25
 QUARTILES = (0.25, 0.5, 0.75)
@@ -170,11 +171,6 @@ def estimates(cells: Cells, cell: Array, which: str, values: Array, j: int, alph
     else:
         limits = _intervals.quantile_limits(cells, cell, values, j, rates)
     return np.column_stack([estimate, *limits])
-
-
-def attach(frame: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
-    """`frame` followed by `columns`. A column of the user's whose name is taken gets the prefix "at_"."""
-    return frame.rename(columns={name: f"at_{name}" for name in columns}).reset_index(drop=True).assign(**columns)
 
 
 def tidy(

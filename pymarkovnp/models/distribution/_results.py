@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymarkovnp._alpha import guard_alpha
 from pymarkovnp._checks import check_alpha, check_count, random_generator
 from pymarkovnp._errors import warn
 from pymarkovnp._types import Array, At, Seed
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
+@guard_alpha
 class TransitionDistributionResults:
     """A fitted transition distribution, as returned by :meth:`TransitionDistribution.fit`.
 

@@ -14,6 +14,7 @@ from pymarkovnp.inference._result import TestResult, chi2_result, untestable
 from pymarkovnp.models.inhomogeneous import _tables
 from pymarkovnp.models.inhomogeneous._fit import FEW_CHANGES, Fit
 from pymarkovnp.models.inhomogeneous._intervals import Level
+from pymarkovnp.report._frames import attach
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +52,7 @@ def constancy_test(data: RecordData, fit: Fit, periods: int | None) -> TestResul
             "observed": part.observed[period, source, target].round().astype(int),
             "expected": part.expected[period, source, target],
         }
-        tables.append(table.rename(columns={key: f"{key}_" for key in columns}).assign(**columns))
+        tables.append(attach(table, columns))
     statistic = sum(part.statistic for part in parts.values())
     left = [data.design.stratum_name(k) for k in range(len(fit.samples)) if k not in parts or parts[k].df == 0]
     notes = (f"The test leaves out the strata with too few changes of state: {show(left)}.",) if left else ()

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pymarkovnp._alpha import guard_alpha
 from pymarkovnp._checks import check_count
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import At, Seed
@@ -24,6 +25,7 @@ Stratum = Mapping[str, Any] | None
 _GRID = 50
 
 
+@guard_alpha
 class InhomogeneousResults:
     """A fitted `InhomogeneousMarkov`.
 

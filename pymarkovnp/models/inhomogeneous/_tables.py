@@ -20,6 +20,7 @@ from pymarkovnp.models.inhomogeneous._bootstrap import Resampling
 from pymarkovnp.models.inhomogeneous._estimator import memory
 from pymarkovnp.models.inhomogeneous._fit import FEW_CHANGES, Fit
 from pymarkovnp.models.inhomogeneous._intervals import Level
+from pymarkovnp.report._frames import make_room
 
 _COLUMNS = ("estimate", "lower", "upper")
 _REPLICATES = 500
@@ -95,8 +96,7 @@ def tidy(data: RecordData, points: Points, values: Array) -> pd.DataFrame:
     warn_missing(data, points, values[0])
     names = ["state"] if values.ndim == 3 else ["from_state", "to_state"]
     point, *codes = np.indices(values.shape[1:]).reshape(values.ndim - 1, -1)
-    frame = points.frame.iloc[point].reset_index(drop=True)
-    frame = frame.rename(columns={name: f"{name}_" for name in (*names, *_COLUMNS)})
+    frame = make_room(points.frame.iloc[point], (*names, *_COLUMNS))
     for name, code in zip(names, codes, strict=True):
         frame[name] = data.states.take(code)
     for name, column in zip(_COLUMNS, values, strict=False):

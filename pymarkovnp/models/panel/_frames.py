@@ -8,14 +8,16 @@ import pandas as pd
 from pymarkovnp._types import Array
 from pymarkovnp.data._design import Points
 from pymarkovnp.data._labels import Levels
+from pymarkovnp.report._frames import make_room
 
 
 def tidy(points: Points, keys: Mapping[str, pd.Index], columns: Mapping[str, Array]) -> pd.DataFrame:
     """A row for each point and each entry of `keys`. The `columns` have shape (points, entries, ...)."""
     entries = len(next(iter(keys.values())))
     point, entry = np.divmod(np.arange(len(points) * entries), entries)
+    head = make_room(points.frame, [*keys, *columns])
     return pd.DataFrame(
-        {name: column.array.take(point) for name, column in points.frame.items()}
+        {name: column.array.take(point) for name, column in head.items()}
         | {name: labels.take(entry) for name, labels in keys.items()}
         | {name: values.reshape(len(point)) for name, values in columns.items()}
     )

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pymarkovnp._alpha import guard_alpha
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import At, Seed
 from pymarkovnp.inference._result import TestResult
@@ -27,6 +28,7 @@ def _announced(result: TestResult) -> TestResult:
     return result
 
 
+@guard_alpha
 class PanelResults:
     """A fitted `PanelMarkov` or `OnlinePanelMarkov`.
 

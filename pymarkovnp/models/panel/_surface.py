@@ -42,8 +42,6 @@ class Surface:
     def points(self, at: At) -> Points:
         """Read `at`."""
         points = self.setting.design.points(at)
-        if clash := {"from_state", "to_state", "state", "estimate", "lower", "upper"} & set(points.frame.columns):
-            raise DataError(f"The covariate {min(clash)!r} has the name of a column of the result. Rename it.")
         size = len(self.setting.states)
         check_memory(12 * len(points) * size**2, f"Matrices at {len(points):,} points", "Use fewer points at a time.")
         return points
