@@ -47,7 +47,10 @@ class _Panel:
             at = design.default_at(1)
             for variable, quantiles in list(design.quantiles.items())[:1]:
                 quartiles = quantiles.iloc[[len(quantiles) * k // 4 for k in (1, 2, 3)]].drop_duplicates()
-                at = at.drop(columns=variable.name).merge(quartiles.to_frame(variable.name), how="cross")[at.columns]
+                if variable.name in design.continua:
+                    at = at.drop(columns=variable.name).merge(quartiles.to_frame(variable.name), how="cross")[
+                        at.columns
+                    ]
         points, smoothers = surface.points(at), [*surface.smoothers, None]  # stratum -1 has no data
         if stream:
             problems = [

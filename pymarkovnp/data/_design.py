@@ -1,23 +1,26 @@
 """The right side of a formula as numbers to smooth and strata, for the data and for `at`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymarkovnp._checks import MAX_STRATA
-from pymarkovnp._errors import DataError
+from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array, At
 from pymarkovnp.data._columns import ColumnKind, get_column, read_column
 from pymarkovnp.data._dates import is_temporal
-from pymarkovnp.data._formula import Formula, Term, Variable
+from pymarkovnp.data._formula import Formula, Term, Variable, unmet_requests
 from pymarkovnp.data._labels import Levels, read_labels, show
 from pymarkovnp.data._numbers import as_series, read_numbers
 from pymarkovnp.data._times import TimeAxis, read_times
 
 Values = Mapping[Variable, pd.Series]
+
+_MOST_COMBINATIONS = 8  # of two-valued columns in a default grid: all those of three columns
 
 
 def read_term_columns(
@@ -80,6 +83,20 @@ def refuse_constant(numbers: Array, name: str, remedy: str) -> None:
 
 
 @dataclass(frozen=True)
+class Product(Term):
+    """A product of numeric terms. `Design.points` evaluates it from its factors, so it has no code."""
+
+    factors: tuple[tuple[Term, TimeAxis | None], ...] = ()
+
+    @classmethod
+    def of(cls, factors: Sequence[tuple[Term, TimeAxis | None]]) -> "Product":
+        """The product of some terms, each with its axis if it holds dates."""
+        name = ":".join(term.name for term, _ in factors)
+        variables = tuple(dict.fromkeys(variable for term, _ in factors for variable in term.variables))
+        return cls(name, "", name, variables, factors=tuple(factors))
+
+
+@dataclass(frozen=True)
 class Points:
     """Where to evaluate a fit."""
 
@@ -104,6 +121,9 @@ class Design:
     quantiles: Mapping[Variable, pd.Series]  # of each variable in a numeric term, at 0, 2.5, ..., 100%
     examples: pd.DataFrame  # for each stratum, values of the categorical terms' variables
     ranges: Array  # (strata, numeric terms, 2): the least and greatest value
+    products: tuple[tuple[str, ...], ...] = field(default=(), kw_only=True)  # see Formula
+    # The numeric variables that take only two values, with a row for each combination to show.
+    two_valued: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
 
     @property
     def numeric_names(self) -> list[str]:
@@ -121,22 +141,29 @@ class Design:
         codes = self.strata[stratum]
         return ", ".join(f"{lv.name}={lv.labels[c]}" for lv, c in zip(self.levels, codes, strict=True))
 
+    @property
+    def continua(self) -> dict[str, pd.Series]:
+        """The quantiles of each numeric variable that takes more than two values, by its name."""
+        return {v.name: quantiles for v, quantiles in self.quantiles.items() if v.name not in self.two_valued}
+
     def default_at(self, size: int = 25, along: str | None = None) -> pd.DataFrame:
-        """A grid over the central 95% of one numeric variable, the others at their medians, in each stratum."""
-        by_name = {variable.name: quantiles for variable, quantiles in self.quantiles.items()}
-        if along is not None and along not in by_name:
-            raise DataError(f"{along!r} is not a numeric column of the formula, which has {show(by_name)}.")
-        if not by_name:
+        """A grid over the central 95% of one numeric variable, in each group: see `in_each_group`."""
+        names, continua = [variable.name for variable in self.quantiles], self.continua
+        if along is not None and along not in names:
+            raise DataError(f"{along!r} is not a numeric column of the formula, which has {show(names)}.")
+        along = along or next(iter(continua), None)
+        return self.in_each_group({along: _spread(continua[along], size)} if along in continua else {})
+
+    def in_each_group(self, curve: Mapping[Any, Any]) -> pd.DataFrame:
+        """`curve` in each stratum and at both values of two-valued variables, with the others at their medians."""
+        names = [variable.name for variable in self.quantiles]
+        if not names:
             return self.examples.copy()
-        along = along or next(iter(by_name))
-        curve = pd.DataFrame({along: _spread(by_name[along], size)})
-        for name, quantiles in by_name.items():
-            if name != along:
-                curve[name] = quantiles.iloc[len(quantiles) // 2]
-        others = self.examples.drop(columns=list(by_name), errors="ignore").drop_duplicates()
-        if others.shape[1] == 0:
-            return curve
-        return others.merge(curve, how="cross")[[*curve.columns, *others.columns]]
+        medians = {name: quantiles.iloc[[len(quantiles) // 2]].array for name, quantiles in self.continua.items()}
+        strata = self.examples.drop(columns=names, errors="ignore").drop_duplicates()
+        parts = [strata, self.two_valued, *(pd.DataFrame({k: v}) for k, v in (medians | dict(curve)).items())]
+        grid = reduce(partial(pd.merge, how="cross"), [part for part in parts if part.shape[1]])
+        return grid[[*names, *strata.columns]]
 
     def points(self, at: At, arrays_are_terms: bool = False) -> Points:
         """Read `at`. A numeric term may be given by its columns, or directly under the term's own name.
@@ -172,11 +199,17 @@ class Design:
                 values[variable] = self.kinds[variable.column].tidy(column)
             return term.evaluate(values), values
 
+        def numbers(term: Term, axis: TimeAxis | None) -> Array:
+            if isinstance(term, Product):
+                return np.prod([numbers(*factor) for factor in term.factors], axis=0)
+            result, values = evaluate(term)
+            found = term_numbers(term, result, values) if axis is None else axis.numbers(result)
+            _refuse_undefined(term, values, ~np.isfinite(found))
+            return found
+
         numeric = np.empty((len(frame), len(self.numeric_terms)))
         for k, (term, axis) in enumerate(zip(self.numeric_terms, self.axes, strict=True)):
-            result, values = evaluate(term)
-            numeric[:, k] = term_numbers(term, result, values) if axis is None else axis.numbers(result)
-            _refuse_undefined(term, values, ~np.isfinite(numeric[:, k]))
+            numeric[:, k] = numbers(term, axis)
         codes = [lv.codes(evaluate(t)[0]) for t, lv in zip(self.categorical_terms, self.levels, strict=True)]
         if isinstance(at, Mapping) and (unused := [name for name in frame.columns if name not in used]):
             raise DataError(
@@ -249,6 +282,33 @@ def _quantiles(column: pd.Series) -> pd.Series:
     return pd.Series(ordered[(shares * (len(column) - 1)).round().astype(int)])
 
 
+def _two_valued(values: Values, quantiles: Values) -> pd.DataFrame:
+    """The commonest combinations of the variables that take two values, and more until each value is shown."""
+    columns = {
+        variable.name: values[variable]
+        for variable, some in quantiles.items()
+        if some.nunique() == 2 and values[variable].nunique() == 2
+    }
+    if not columns:
+        return pd.DataFrame()
+    combinations = pd.DataFrame(columns).value_counts().index.to_frame(index=False)
+    shown = combinations.index < _MOST_COMBINATIONS
+    for name in columns:
+        shown |= ~combinations[name].duplicated().to_numpy()
+    return combinations[shown].sort_values(list(columns), ignore_index=True)
+
+
+def stratum_ranges(numeric: Array, stratum: Array, n_strata: int) -> Array:
+    """(strata, numeric terms, 2): the least and greatest value."""
+    ranges = np.empty((n_strata, numeric.shape[1], 2))
+    for k, number in enumerate(numeric.T):
+        if n_strata > 1:
+            ranges[:, k] = pd.Series(number).groupby(stratum).agg(["min", "max"]).to_numpy()
+        else:
+            ranges[0, k] = number.min(), number.max()
+    return ranges
+
+
 def _combine(codes: list[Array], levels: list[Levels], size: int) -> tuple[Array, Array]:
     """Number the combinations of levels that occur, in order, and find a row of each."""
     stratum, count = np.zeros(size, np.intp), 1
@@ -294,12 +354,9 @@ def build_design(
             codes.append(code)
     stratum, example = _combine(codes, levels, size)
     numeric = numbers[0][:, None] if len(numbers) == 1 else np.array(numbers).reshape(len(numbers), size).T
-    ranges = np.empty((len(example), len(numbers), 2))
-    for k, number in enumerate(numbers):
-        if codes:
-            ranges[:, k] = pd.Series(number).groupby(stratum).agg(["min", "max"]).to_numpy()
-        else:
-            ranges[0, k] = number.min(), number.max()
+    for caution in unmet_requests(formula, bool(categorical_terms)):
+        warn(caution)
+    quantiles = {variable: _quantiles(values[variable]) for term in numeric_terms for variable in term.variables}
     examples = {v.name: values[v].iloc[example].array for term in categorical_terms for v in term.variables}
     design = Design(
         tuple(numeric_terms),
@@ -308,8 +365,10 @@ def build_design(
         tuple(levels),
         tuple(tuple(int(code[row]) for code in codes) for row in example),
         dict(kinds),
-        {variable: _quantiles(values[variable]) for term in numeric_terms for variable in term.variables},
+        quantiles,
         pd.DataFrame(examples, index=pd.RangeIndex(len(example))).infer_objects(),
-        ranges,
+        stratum_ranges(numeric, stratum, len(example)),
+        products=formula.products,
+        two_valued=_two_valued(values, quantiles),
     )
     return design, numeric, stratum

@@ -10,7 +10,8 @@ import builtins
 import importlib
 import sys
 from collections import ChainMap
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from types import FrameType, ModuleType
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import patsy
+from patsy.parse_formula import parse_formula as parse_tree
 
 from pymarkovnp._errors import DataError
 from pymarkovnp.data._columns import no_such_column
@@ -83,6 +85,7 @@ class Term:
     context: dict[str, Any] = field(default_factory=dict)
     categorical: bool = False  # written with C()
     levels: tuple[Any, ...] | None = None
+    reference: Any = None  # the level named in C(x, Treatment(...))
 
     @property
     def is_bare(self) -> bool:
@@ -224,6 +227,16 @@ class _Rewriter(ast.NodeTransformer):
         return inner
 
 
+def _reference_level(call: ast.Call) -> Any:
+    """The level written out in C(x, Treatment(level)), or None. No contrast changes what strata fit."""
+    for part in ast.walk(call):
+        if isinstance(part, ast.Call) and _called(part) == "Treatment":
+            for argument in [*part.args, *(keyword.value for keyword in part.keywords)]:
+                with suppress(ValueError):
+                    return ast.literal_eval(argument)
+    return None
+
+
 def _make_term(
     name: str, columns: Collection[Any], namespace: Mapping[str, Any], transforms: dict[str, Transform]
 ) -> Term:
@@ -234,25 +247,27 @@ def _make_term(
             f"The term {name} is not valid Python. Quote a column name with spaces or signs: Q('my column')."
         ) from error
     rewriter = _Rewriter(name, columns, namespace, transforms)
-    categorical, levels = _called(node) == "C", None
-    if categorical and isinstance(node, ast.Call) and node.args:  # a contrast means nothing to strata
+    categorical, levels, reference = _called(node) == "C", None, None
+    if categorical and isinstance(node, ast.Call) and node.args:
+        reference = _reference_level(node)
         listed = [keyword.value for keyword in node.keywords if keyword.arg == "levels"] + node.args[2:3]
         levels = tuple(rewriter.constant(listed[0])) if listed else None
         node = node.args[0]
     node = rewriter.visit(node)
     if not rewriter.variables:
         raise no_such_column(name, columns, "in the formula")
-    variables = tuple(rewriter.variables)
-    return Term(name, ast.unparse(node), rewriter.base(node), variables, rewriter.context, categorical, levels)
+    variables, base = tuple(rewriter.variables), rewriter.base(node)
+    return Term(name, ast.unparse(node), base, variables, rewriter.context, categorical, levels, reference)
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula. Interactions are reduced to their factors."""
+    """A parsed formula. `terms` are the factors of the right side, and `products` says how it multiplies them."""
 
     text: str
     responses: tuple[Term, ...]
     terms: tuple[Term, ...]
+    products: tuple[tuple[str, ...], ...]  # the names of the factors in each summand; none in the intercept
 
     @property
     def variables(self) -> list[Variable]:
@@ -277,4 +292,31 @@ def parse_formula(text: str, columns: Collection[Any], namespace: Mapping[str, A
 
     if not description.lhs_termlist:
         raise DataError(f"The formula {text!r} has no left side. Write the response before '~'.")
-    return Formula(text, side(description.lhs_termlist), side(description.rhs_termlist))
+    products = tuple(tuple(factor.name() for factor in term.factors) for term in description.rhs_termlist)
+    return Formula(text, side(description.lhs_termlist), side(description.rhs_termlist), products)
+
+
+def _lost_powers(node: Any) -> Iterator[tuple[Any, Any]]:
+    """Each factor in patsy's parse tree that is raised to a power or multiplied by itself, and the power."""
+    codes = [part.token.extra if part.type in ("PYTHON_EXPR", "NUMBER") else None for part in node.args]
+    if node.type == "**" and None not in codes:
+        yield codes[0], codes[1]
+    if node.type in ("*", ":") and codes[0] is not None and codes[0] == codes[1]:
+        yield codes[0], "2"
+    for part in node.args:
+        yield from _lost_powers(part)
+
+
+def unmet_requests(formula: Formula, has_strata: bool) -> list[str]:
+    """Cautions for what a formula asks for and no fit to its factors gives."""
+    cautions = [
+        f"In a formula, a power of {name} is {name} itself, so none is fitted. For arithmetic, write "
+        f"I({name} ** {power}); a smooth fit finds the curve without it."
+        for name, power in _lost_powers(parse_tree(formula.text))
+    ]
+    if () not in formula.products and not has_strata:
+        cautions.append(
+            f"The formula {formula.text!r} removes the intercept, but this model always fits one. "
+            "Leave out the '- 1' or '0 +'."
+        )
+    return cautions

@@ -17,6 +17,7 @@ from pymarkovnp.data._labels import Levels, read_labels, show
 from pymarkovnp.data._numbers import as_series
 from pymarkovnp.data._panel import PanelData, parse_state_formula, read_panel
 from pymarkovnp.data._rows import Tally, sort_order
+from pymarkovnp.data._signs import never_stays
 from pymarkovnp.data._times import TimeAxis, read_times
 
 _RECORD = "stratum's record"
@@ -236,6 +237,12 @@ def read_record(
         raise DataError(f"The time {term.name} is the same at two of a record's rows. Use one that tells them apart.")
     if panel.weight is not None:
         ends, joined = _join_spells(panel, time, panel.weight, 1e-12 * time.max() + 8 * np.spacing(np.abs(raw).max()))
+    never_left = np.bincount(panel.state[order][joined], minlength=len(panel.states)) == 0
+    if end is None and never_stays(who, time, panel.state[order], never_left):
+        panel.tally.caution(
+            "Consecutive rows hardly ever show a stay in one state, so they look like a row for each change of state, "
+            "and not like visits. If they are spells, name the column of their ends in end=."
+        )
     axis = panel.design.axes[0] or panel.axis
     return RecordData(
         formula, panel.design, panel.states, axis, origin, who, time, ends, panel.state[order], panel.stratum[order],

@@ -16,6 +16,7 @@ from pymarkovnp.models.cumulative._frames import describe_region
 from pymarkovnp.models.cumulative._goodness import gof_test
 from pymarkovnp.models.cumulative._nulls import is_given
 from pymarkovnp.models.cumulative._parts import WHICH, Part, stratum_columns
+from pymarkovnp.report._frames import attach
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +34,7 @@ def _excerpt(data: SeriesData, curve: Curve, alpha: float, brief: bool = False) 
     """The band at a few corners of the bins."""
     per_axis = (4 if brief else 8,) if len(curve.grid.shape) == 1 else (2, 2)
     points = Grid(tuple(edges[1:] for edges in curve.grid.cells(per_axis)[1].edges)).nodes()
-    return pd.concat([pd.DataFrame(points, columns=data.design.numeric_names), _band(curve, points, alpha)], axis=1)
+    return attach(pd.DataFrame(points, columns=data.design.numeric_names), _band(curve, points, alpha))
 
 
 def _percent(alpha: float) -> str:

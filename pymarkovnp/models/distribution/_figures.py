@@ -29,7 +29,8 @@ def _mean_points(data: SeriesData, cells: Cells) -> Points:
     """A fine grid over each stratum's one term, which shows the steps; for several terms, the cells' mean states."""
     if data.numeric.shape[1] > 1:
         return Points(pd.DataFrame(), cells.state_means, cells.strata)
-    grids = np.linspace(data.design.ranges[:, 0, 0], data.design.ranges[:, 0, 1], 1500, axis=1)
+    size = 1500 if data.design.continua else 2
+    grids = np.linspace(data.design.ranges[:, 0, 0], data.design.ranges[:, 0, 1], size, axis=1)
     return Points(pd.DataFrame(), grids.reshape(-1, 1), np.arange(len(grids)).repeat(grids.shape[1]))
 
 
@@ -42,7 +43,7 @@ def _draw_mean(data: SeriesData, cells: Cells, ax: Axes, j: int, points: Points,
         table = _queries.estimates(cells, cell[rows], "mean", np.zeros(len(rows)), j, alpha, band=True)
         label = data.design.stratum_name(s) or f"cell means, with their {100 * (1 - alpha):g}% band"
         x, color = points.numeric[rows, k], f"C{s % 10}"
-        if len(structure) == 1 and len(rows) > 1:
+        if len(structure) == 1 and len(rows) > 1 and data.design.continua:
             draw_curve(ax, x, pd.DataFrame(table, columns=_ESTIMATES), label, color=color, linewidth=1.3)
         else:
             ax.vlines(x, table[:, 1], table[:, 2], color=color, alpha=0.4)

@@ -1,6 +1,7 @@
 """Stationary distributions, sojourn times, passage times and absorption probabilities, with intervals."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,9 @@ from pymarkovnp.data._labels import show
 from pymarkovnp.data._structure import state_mask
 from pymarkovnp.inference._bands import normal_critical
 from pymarkovnp.linalg._stacks import reachable
+from pymarkovnp.models.panel._cautions import checked_values
 from pymarkovnp.models.panel._frames import tidy
+from pymarkovnp.models.panel._running import warn_held_still
 from pymarkovnp.models.panel._surface import Surface, Values
 
 # From a drift (..., S, S) and the moves that exist, to (..., quantities).
@@ -78,13 +81,14 @@ def stationary_distribution(surface: Surface, at: At, alpha: float) -> pd.DataFr
 
     if len(classes(setting.chain.allowed)) > 1:
         raise DataError(f"{reason(setting.chain.allowed)} See absorption_probabilities().")
-    values = surface.values(surface.points(at))
+    values = checked_values(surface, at)
     for matrix in values.matrix[(values.known | ~seen).all(axis=1)]:
         if len(classes(matrix > 0)) > 1:
             warn(f"{reason(matrix > 0)} The result is NaN.")
             break
     estimate = _estimates(setting.chain, values, quantity, np.tile(seen, (len(seen), 1))).clip(0, 1)
     limits = _probability_limits(surface, values, quantity, estimate.shape, alpha)
+    warn_held_still(setting.longest_horizons, np.inf if (estimate < 1).all() else 0)
     return _frame(values, {"state": setting.states.index()}, estimate, limits)
 
 
@@ -98,17 +102,23 @@ def absorption_probabilities(surface: Surface, at: At, alpha: float) -> pd.DataF
     def quantity(drift: Array, links: Array) -> Array:
         return _passage.absorption(drift, links, absorbing).reshape(*drift.shape[:-2], -1)
 
-    values, origin = surface.values(surface.points(at)), np.repeat(np.arange(size), len(absorbing))
+    values, origin = checked_values(surface, at), np.repeat(np.arange(size), len(absorbing))
     estimate = _estimates(setting.chain, values, quantity, np.eye(size, dtype=bool)[origin]).clip(0, 1)
+    if len(absorbing) > 1 and setting.longest_horizons:  # with one, the rates do not matter
+        times = _estimates(
+            setting.chain, values, partial(_passage.passage, targets=absorbing), np.eye(size, dtype=bool)
+        )
+        warn_held_still(setting.longest_horizons, times)
     keys = {"from_state": setting.states.take(origin), "to_state": setting.states.take(np.tile(absorbing, size))}
     return _frame(values, keys, estimate, _probability_limits(surface, values, quantity, estimate.shape, alpha))
 
 
 def sojourn_times(surface: Surface, at: At, alpha: float) -> pd.DataFrame:
     """See `PanelResults.sojourn_times`. The interval is that of the rate of leaving, inverted."""
-    chain, critical, values = surface.setting.chain, normal_critical(alpha), surface.values(surface.points(at))
+    chain, critical, values = surface.setting.chain, normal_critical(alpha), checked_values(surface, at)
     drifts = chain.drift(values.matrix[:, chain.source, chain.target])
     estimate = np.where(values.known, [_passage.sojourn(drift, drift > 0) for drift in drifts], np.nan)
+    warn_held_still(surface.setting.longest_horizons, estimate[np.isfinite(estimate)])
     limits = np.full((2, *estimate.shape), np.nan)
     for rows, fit, uncertainty in () if _too_many_moves(chain) else surface.uncertainty(values.points):
         leaving = (chain.entries(fit.theta) @ chain.leaves).clip(0, np.inf if chain.continuous else 1)
@@ -142,8 +152,9 @@ def first_passage_times(surface: Surface, at: At, to: Any, alpha: float, seed: S
         times = [_passage.passage(drift, links, target) for target in targets]
         return np.stack(times, axis=-1).reshape(*drift.shape[:-2], -1)
 
-    values, origin = surface.values(surface.points(at)), np.repeat(np.arange(size), len(targets))
+    values, origin = checked_values(surface, at), np.repeat(np.arange(size), len(targets))
     estimate = _estimates(chain, values, quantity, np.eye(size, dtype=bool)[origin])
+    warn_held_still(surface.setting.longest_horizons, estimate[np.isfinite(estimate)])
     limits = np.full((2, *estimate.shape), np.nan)
     if not _too_many_moves(chain):
         uniforms = qmc.Sobol(chain.n_moves, seed=random_generator(seed)).random(2048 if size <= 12 else 512)

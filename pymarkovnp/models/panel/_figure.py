@@ -11,6 +11,7 @@ from pymarkovnp.data._structure import state_mask
 from pymarkovnp.models.panel._frames import move_keys, tidy
 from pymarkovnp.models.panel._matrices import read_horizon, transition_limits
 from pymarkovnp.models.panel._report import time_unit
+from pymarkovnp.models.panel._running import warn_held_still
 from pymarkovnp.models.panel._surface import Surface
 from pymarkovnp.report._transitions import plot_moves
 
@@ -25,12 +26,16 @@ def plot_fit(
     if not shown.any():
         raise DataError(f"There is no move to draw from {origins!r}. Name its entries with to_state=.")
     steps = read_horizon(setting, horizon)
+    warn_held_still(setting.longest_horizons, steps)
     values = surface.values(surface.points(setting.design.default_at(along=along) if at is None else at))
     frame = tidy(values.points, move_keys(states), transition_limits(surface, values, steps, alpha, band=True))
     frame = frame[np.resize(shown.ravel(), len(frame))]
-    varying = [name for name in frame.columns[:-5] if frame[name].nunique() > 1]
+    heads = dict(zip(values.points.frame.columns, frame.columns, strict=False))  # as `tidy` has named them
+    counts = values.points.frame.nunique()
     numeric = [variable.name for variable in setting.design.quantiles] + setting.design.numeric_names
-    along = along if along in varying else next((name for name in varying if name in numeric), None)
+    curves = [name for name in heads if name in numeric and counts[name] > 2]  # two values make two groups
+    along = along if along in curves else next(iter(curves), None)
+    groups = [head for name, head in heads.items() if counts[name] > 1 and name != along]
     unit = setting.axis.name if setting.axis.unit == "unit" else time_unit(setting)
     label = f"Probability at horizon {steps:g} ({unit})"
-    return plot_moves(frame, along, [name for name in varying if name != along], label, ax)
+    return plot_moves(frame, heads.get(along), groups, label, ax)

@@ -8,14 +8,16 @@ import pandas as pd
 
 from pymarkovnp._checks import check_choice
 from pymarkovnp._errors import DataError, warn
+from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import MAX_MOVES, Chain
+from pymarkovnp.data._design import Design
 from pymarkovnp.data._panel import read_panel
 from pymarkovnp.linalg._generators import METHODS
+from pymarkovnp.models.panel._cautions import fit_cautions
 from pymarkovnp.models.panel._fit import Options, StrataFit, settle_smoothing, split_strata
 from pymarkovnp.models.panel._results import PanelResults
 from pymarkovnp.models.panel._root import choose_gaps
 from pymarkovnp.models.panel._surface import Surface
-from pymarkovnp.models.panel._tables import separation_notes
 from pymarkovnp.models.panel._transitions import Transitions, read_transitions
 from pymarkovnp.smoothing._bandwidths import read_bandwidths
 from pymarkovnp.smoothing._kernels import get_kernel
@@ -40,6 +42,17 @@ def check_method(chain: Chain, method: str, degree: Any, gaps: Any, regularizati
             f"The likelihood is limited to {MAX_MOVES:,} possible moves, and {chain.n_states} states give "
             f"{chain.n_moves:,}. List the possible ones in allowed=, merge states, or use method='root'."
         )
+
+
+def _degrees(design: Design, method: str, degree: Any, widths: Array) -> list[int]:
+    """The degrees to choose among."""
+    if method == "root":
+        return [0]
+    if degree != "auto":
+        return [int(degree)]
+    # A line through two values fits each on its own, where a local constant would blur one into the other.
+    is_two_groups = design.two_valued.shape[1] == len(design.quantiles) == 1 and np.isnan(widths).all()
+    return [1] if is_two_groups else [0, 1]
 
 
 class PanelMarkov:
@@ -168,7 +181,7 @@ class PanelMarkov:
             Kernel-weighted maximum likelihood, or the average of matrix roots of Aurouet & Patilea.
         bandwidth : "auto", float or dict
             In each numeric term's own units; a dict goes by term. ``"auto"`` cross-validates over subjects.
-            ``np.inf`` with ``degree=1`` makes a term log-linear.
+            ``np.inf`` with ``degree=1`` makes a term log-linear, and fits ``a:b`` of two such terms as a product.
         kernel : {"gaussian", "epanechnikov", "biweight", "triangular", "uniform"}
             The bandwidth is the standard deviation of the first, and the half-width of the others.
         degree : {"auto", 0, 1}
@@ -188,16 +201,21 @@ class PanelMarkov:
         setting, pairs, chain = transitions.setting, transitions.pairs, transitions.setting.chain
         check_method(chain, method, degree, gaps, regularization, not chain.continuous and pairs.gap.max() == 1)
         widths, weigher = read_bandwidths(bandwidth, setting.design.numeric_names), get_kernel(kernel)
+        degrees = _degrees(setting.design, method, degree, widths)
+        if 1 in degrees:
+            transitions, source = transitions.with_interactions(np.isinf(widths))
+            setting, pairs, widths = transitions.setting, transitions.pairs, widths[source]
         used_gaps = np.array([]) if chain.continuous else choose_gaps(gaps, *np.unique(pairs.gap, return_counts=True))
         rows = split_strata(transitions.stratum, len(setting.design.strata))
         strata = [pairs] if len(rows) == 1 else [pairs.take(part) for part in rows]
-        degrees = [0] if method == "root" else [0, 1] if degree == "auto" else [int(degree)]
         widths, used_degree, chosen = settle_smoothing(chain, strata, weigher, widths, degrees)
+        if degree == "auto" and degrees == [1]:
+            chosen = (*chosen[:-1], "the term has two values")
         options = Options(method, weigher, widths, used_degree, chosen, used_gaps, regularization)
         fit = StrataFit(chain, options, rows, strata)
         surface = Surface(setting, options, fit.smoothers)
         if np.isinf(widths).all():  # one fit serves everywhere, so make it now and let it warn
             surface.values(surface.points(setting.design.default_at(1)))
-            for note in separation_notes(setting, fit):
-                warn(note)
+        for caution in fit_cautions(transitions, fit):
+            warn(caution)
         return PanelResults(surface, (transitions, fit))

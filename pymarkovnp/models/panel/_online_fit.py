@@ -11,10 +11,13 @@ from pymarkovnp.chain._cell_test import Records, quantile_breaks
 from pymarkovnp.chain._chain import MAX_MOVES
 from pymarkovnp.chain._fitted import log_likelihood
 from pymarkovnp.chain._pairs import Cells
+from pymarkovnp.data._formula import unmet_requests
 from pymarkovnp.data._panel import selective_losses
 from pymarkovnp.data._rows import Tally
+from pymarkovnp.data._signs import stays_are_missing
 from pymarkovnp.data._structure import build_chain
 from pymarkovnp.inference._result import TestResult, untestable
+from pymarkovnp.models.panel._cautions import NO_STAY
 from pymarkovnp.models.panel._fit import Options
 from pymarkovnp.models.panel._hypotheses import GOF_NAME, GOF_NULL, Groups, group_count, report_cells, span_labels
 from pymarkovnp.models.panel._model import check_method
@@ -226,8 +229,11 @@ def fit_stream(plan: Plan, state: State, method: str, gaps: object, regularizati
     options = Options(method, plan.kernel, bandwidth, 0, (*chosen, "in a stream"), used_gaps, regularization)
     design, axis = replace(reader.design, ranges=state.ranges), timeline.axis(reader.time, reader.time_unit)
     names = reader.subject, reader.time, reader.states.name
+    cautions += unmet_requests(reader.formula, bool(design.levels))
     setting = Setting(reader.formula.text, design, reader.states, axis, names, chain, absorbing, table)
     smoothers, tally = _smoothers(plan, state, setting, bandwidth), Tally(state.rows, notes=list(state.notes))
+    if len(seen) > 1 and stays_are_missing(table * ~chain.exact):
+        cautions.append(NO_STAY)
     for caution in cautions + _cautions(plan, state, bandwidth):
         tally.caution(caution)
     return StreamFit(

@@ -11,8 +11,10 @@ from pymarkovnp._types import Array, At, Seed
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.chain._simulate import draw_states, run_until
 from pymarkovnp.data._numbers import as_series
+from pymarkovnp.models.panel._cautions import checked_values
 from pymarkovnp.models.panel._fit import StrataFit
 from pymarkovnp.models.panel._matrices import over_horizon, read_horizon
+from pymarkovnp.models.panel._running import warn_held_still
 from pymarkovnp.models.panel._surface import Surface
 from pymarkovnp.models.panel._transitions import Setting, Transitions
 
@@ -43,6 +45,7 @@ def prevalence(transitions: Transitions, fit: StrataFit, times: Any) -> pd.DataF
         horizons = np.array([read_horizon(setting, time) for time in as_series(times).tolist()])
     if len(horizons) == 0:
         raise DataError("times is empty. Give at least one time since the first visit.")
+    warn_held_still(setting.longest_horizons, horizons)
     matrices, node = _fitted_matrices(fit)
     nodes, node = np.unique(node[opening], return_inverse=True)
     size, weight, initial = len(setting.states), pairs.weight[opening] * transitions.mean_weight, pairs.origin[opening]
@@ -147,7 +150,8 @@ def simulate_new(
     if len(points) not in (1, count):
         raise DataError(f"at has {len(points):,} rows for {count:,} subjects. Give one point, or a row for each.")
     check_memory(count * (10 * len(schedule) + len(initial)), "The simulation", "Simulate fewer subjects or visits.")
-    values, point = surface.values(points), np.arange(count) % len(points)
+    warn_held_still(setting.longest_horizons, np.ptp(schedule))
+    values, point = checked_values(surface, at), np.arange(count) % len(points)
     if start is None:
         first_states = draw_states(np.broadcast_to(initial, (count, len(initial))), rng)
     else:

@@ -11,11 +11,13 @@ from pymarkovnp.chain._chain import MAX_MOVES
 from pymarkovnp.chain._passage import closed_classes
 from pymarkovnp.data._labels import show
 from pymarkovnp.inference._result import TestResult
+from pymarkovnp.models.panel._cautions import model_notes, zero_notes
 from pymarkovnp.models.panel._frames import tidy
 from pymarkovnp.models.panel._matrices import move_limits
 from pymarkovnp.models.panel._surface import Surface, Values
 from pymarkovnp.models.panel._tables import gap_diagnostics
 from pymarkovnp.models.panel._transitions import Setting
+from pymarkovnp.report._frames import make_room
 from pymarkovnp.report._summary import make_summary
 
 _FEW_ROWS = 48
@@ -29,16 +31,13 @@ def time_unit(setting: Setting) -> str:
 
 
 def reference_points(setting: Setting) -> pd.DataFrame:
-    """Where the summary shows estimates: each stratum at the medians, and at quartiles if there is room."""
+    """Where the summary shows estimates: each group at the medians, and at quartiles if there is room."""
     design = setting.design
-    quantiles = {variable.name: values for variable, values in design.quantiles.items()}
-    if not quantiles:
-        return design.default_at()
-    curve = pd.DataFrame({name: values.iloc[[20, 20, 20]].array for name, values in quantiles.items()})
-    if 3 * len(design.strata) * setting.chain.n_moves <= _FEW_ROWS:
-        curve[curve.columns[0]] = next(iter(quantiles.values())).iloc[[10, 20, 30]].array
-    others = design.examples.drop(columns=list(quantiles), errors="ignore").drop_duplicates()
-    return others.merge(curve.drop_duplicates(), how="cross") if others.shape[1] else curve.drop_duplicates()
+    medians = design.in_each_group({})
+    if not design.continua or 3 * len(medians) * setting.chain.n_moves > _FEW_ROWS:
+        return medians
+    name, quantiles = next(iter(design.continua.items()))
+    return design.in_each_group({name: quantiles.iloc[[10, 20, 30]].drop_duplicates().array})
 
 
 def _method_facts(surface: Surface) -> list[tuple[str, str]]:
@@ -87,11 +86,13 @@ def _estimates(surface: Surface, values: Values, alpha: float) -> tuple[str, pd.
 
 
 def _fit_notes(surface: Surface, values: Values) -> list[str]:
-    setting, options, notes = surface.setting, surface.options, []
+    setting, options = surface.setting, surface.options
+    notes = model_notes(setting, options) + zero_notes(surface, values)
     if np.isfinite(options.bandwidth).any():
         notes.append("Intervals are corrected for smoothing bias, so they need not be centred on the estimate.")
     spans = setting.design.ranges[:, :, 1].max(axis=0) - setting.design.ranges[:, :, 0].min(axis=0)
     wide = np.isfinite(options.bandwidth) & (options.bandwidth * np.sqrt(options.kernel.variance) > spans)
+    wide &= np.isin(setting.design.numeric_names, list(setting.design.two_valued), invert=True)
     if wide.any():
         names, shape = (
             np.array(setting.design.numeric_names)[wide].tolist(),
@@ -144,7 +145,7 @@ def summarize(
         tables.insert(0, ("Transitions observed", counts.reset_index(names="from \\ to")))
     if ratios is not None:
         kind = "Rate ratios" if setting.chain.continuous else "Odds ratios of moving against staying"
-        ratios = ratios.rename(columns={"from_state": "from", "to_state": "to"})
+        ratios = make_room(ratios, ("from", "to")).rename(columns={"from_state": "from", "to_state": "to"})
         tables.append((f"{kind}, per unit of each term, with {100 * (1 - alpha):g}% intervals", ratios))
     head = [("Formula", setting.formula), *facts, *_method_facts(surface)]
     if not np.isnan(llf):

@@ -10,8 +10,10 @@ from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import At, Seed
 from pymarkovnp.inference._result import TestResult
 from pymarkovnp.models.panel import _contrast, _derived, _hypotheses, _matrices, _paths, _tables
+from pymarkovnp.models.panel._cautions import checked_values, fit_cautions
 from pymarkovnp.models.panel._fit import StrataFit
 from pymarkovnp.models.panel._frames import matrix_frame, move_keys, tidy
+from pymarkovnp.models.panel._running import warn_held_still
 from pymarkovnp.models.panel._surface import Surface
 from pymarkovnp.models.panel._transitions import Transitions
 
@@ -33,7 +35,8 @@ class PanelResults:
     """A fitted `PanelMarkov` or `OnlinePanelMarkov`.
 
     Methods take `at`, the covariates at which to evaluate: a dict of values or lists, a DataFrame, or an array
-    if there is one numeric column. Left out, it is a grid along the first numeric column in each stratum.
+    if there is one numeric column. Left out, it is a grid along the first numeric column in each stratum,
+    and at both values of a column that has only two.
     A `horizon` is a length of time on the model's clock, or a Timedelta if the times are dates.
 
     A stream's fit knows only the points that the stream kept, which are its default `at`. It has no rows, so
@@ -55,6 +58,12 @@ class PanelResults:
     @property
     def _rows(self) -> tuple[Transitions, StrataFit]:
         return self._rows_for("This")
+
+    def _horizon(self, horizon: Any) -> float:
+        setting = self._surface.setting
+        steps = _matrices.read_horizon(setting, horizon)
+        warn_held_still(setting.longest_horizons, steps)
+        return steps
 
     def __repr__(self) -> str:
         return f"<PanelResults: {self._surface.setting.formula}, {self.nobs:,} transitions, method={self.method!r}>"
@@ -115,7 +124,7 @@ class PanelResults:
             Rows are the origins. For several points the matrices are stacked, with the points in the index.
         """
         surface = self._surface
-        steps, values = _matrices.read_horizon(surface.setting, horizon), surface.values(surface.points(at))
+        steps, values = self._horizon(horizon), checked_values(surface, at)
         return matrix_frame(
             values.points, surface.setting.states, _matrices.transition_matrices(surface, values, steps)
         )
@@ -135,7 +144,7 @@ class PanelResults:
         DataFrame
             Laid out as `transition_matrix` is. Rows sum to zero.
         """
-        values = self._surface.values(self._surface.points(at))
+        values = checked_values(self._surface, at)
         return matrix_frame(values.points, self._surface.setting.states, _matrices.generators(self._surface, values))
 
     def predict(self, at: At = None, horizon: Any = 1) -> pd.DataFrame:
@@ -154,13 +163,13 @@ class PanelResults:
             The `at` columns, ``from_state``, ``to_state`` and ``estimate``.
         """
         surface = self._surface
-        steps, values = _matrices.read_horizon(surface.setting, horizon), surface.values(surface.points(at))
+        steps, values = self._horizon(horizon), checked_values(surface, at)
         estimate = _matrices.transition_matrices(surface, values, steps)
         return tidy(values.points, move_keys(surface.setting.states), {"estimate": estimate})
 
     def _limits(self, at: At, alpha: float, horizon: Any, band: bool, seed: Seed = 0) -> pd.DataFrame:
         surface = self._surface
-        steps, values = _matrices.read_horizon(surface.setting, horizon), surface.values(surface.points(at))
+        steps, values = self._horizon(horizon), checked_values(surface, at)
         columns = _matrices.transition_limits(surface, values, steps, alpha, band, seed)
         return tidy(values.points, move_keys(surface.setting.states), columns)
 
@@ -220,12 +229,16 @@ class PanelResults:
             The same columns as `conf_int`.
         """
         surface, states, chain = self._surface, self._surface.setting.states, self._surface.setting.chain
-        values = surface.values(surface.points(at))
+        values = checked_values(surface, at)
         keys = {"from_state": states.take(chain.source), "to_state": states.take(chain.target)}
         return tidy(values.points, keys, _matrices.move_limits(surface, values, alpha))
 
     def rate_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the effect of one unit of each term in a fit with ``bandwidth=np.inf, degree=1``.
+
+        If all terms are categorical, any fit will do: each level is compared with the first, or with the one named
+        in ``C(x, Treatment(level))``, at the same levels of the other terms. Beside numeric terms, strata have
+        no one ratio, since each has its own slopes; compare them with `contrast`.
 
         Parameters
         ----------
@@ -257,7 +270,7 @@ class PanelResults:
         Contrast
             P(a) − P(b) with intervals in ``table``, and the joint test in ``test``.
         """
-        return _contrast.contrast(self._surface, a, b, _matrices.read_horizon(self._surface.setting, horizon), alpha)
+        return _contrast.contrast(self._surface, a, b, self._horizon(horizon), alpha)
 
     def gap_diagnostics(self, at: At = None) -> pd.DataFrame:
         """Show each gap's part in the root estimator.
@@ -483,7 +496,7 @@ class PanelResults:
         transitions, fit = source
         ratios = self.rate_ratios(alpha) if fit.options.log_linear else None
         test, at = _hypotheses.gof_test(transitions, fit, None), reference_points(transitions.setting)
-        notes = transitions.notes() + _tables.separation_notes(transitions.setting, fit)
+        notes = transitions.notes() + fit_cautions(transitions, fit)
         return summarize(self._surface, at, transitions.facts(), self.llf, test, notes, alpha, ratios)
 
     def plot(
@@ -497,7 +510,7 @@ class PanelResults:
         to_state: Any = None,
         alpha: float = 0.05,
     ) -> "Axes":
-        """Draw the probabilities of the allowed moves with their bands, or with intervals if no term is numeric.
+        """Draw the probabilities of the allowed moves with their bands, or with intervals if there are only groups.
 
         Parameters
         ----------

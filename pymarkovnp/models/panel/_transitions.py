@@ -1,6 +1,6 @@
 """Checked panel data as pairs of consecutive visits, with the chain to fit to them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,10 +12,12 @@ from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.chain._pairs import Pairs
 from pymarkovnp.data._design import Design
+from pymarkovnp.data._interactions import with_interactions
 from pymarkovnp.data._labels import Levels, show
 from pymarkovnp.data._panel import PanelData
 from pymarkovnp.data._structure import build_chain, declared_moves, is_continuous, refuse_forbidden, whole_gaps
 from pymarkovnp.data._times import TimeAxis
+from pymarkovnp.models.panel._running import longest_horizons
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,7 @@ class Setting:
     chain: Chain
     absorbing: Array  # (S,) bool
     table: Array  # (S, S) counts of transitions
+    longest_horizons: dict[str, float] = field(default_factory=dict)  # for the columns that run with time
 
     def state_table(self) -> pd.DataFrame:
         """The counts, labelled."""
@@ -55,6 +58,16 @@ class Transitions:
     def first_visits(self) -> Array:
         """The first visit of each subject."""
         return np.flatnonzero(np.diff(self.data.subject, prepend=-1))
+
+    def with_interactions(self, linear: Array) -> tuple["Transitions", Array]:
+        """The same pairs, with the formula's products of the `linear` terms; see `with_interactions`."""
+        design, numeric, source = with_interactions(self.data.design, self.data.numeric, self.data.stratum, linear)
+        if design is self.data.design:
+            return self, source
+        setting = replace(self.setting, design=design)
+        data = replace(self.data, design=design, numeric=numeric)
+        pairs = replace(self.pairs, covariates=numeric[self.start])
+        return replace(self, setting=setting, data=data, pairs=pairs), source
 
     def facts(self) -> list[tuple[str, str]]:
         """Lines about the data for the head of a summary."""
@@ -148,5 +161,6 @@ def read_transitions(data: PanelData, allowed: Any, absorbing: Any, exact_entry:
         data.tally.caution(caution)
     weight, mean_weight = _subject_weights(data, start)
     setting = Setting(data.formula, data.design, data.states, data.axis, data.names, chain, is_absorbing, table)
+    setting = replace(setting, longest_horizons=longest_horizons(data, gap))
     pairs = Pairs(origin, destination, gap, covariates, data.subject[start], weight)
     return Transitions(setting, data, start, pairs, mean_weight)
