@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from pymarkovnp import MarkovWarning
+from pymarkovnp import MarkovWarning, TestResult
 from pymarkovnp._progress import progress
 
 T = TypeVar("T")
@@ -32,6 +32,11 @@ def replicate(name: str, once: Callable[[np.random.Generator], T], runs: int) ->
     with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore", MarkovWarning)
         return [once(np.random.default_rng(seed)) for seed in progress(seeds, name)]
+
+
+def rejects(test: TestResult) -> float:
+    """1 if the test rejects at 5%, else 0; NaN if it gave no answer."""
+    return np.nan if np.isnan(test.pvalue) else float(test.pvalue < 0.05)
 
 
 @dataclass(frozen=True)

@@ -22,19 +22,56 @@ def pearson(rows, column):
     return pytest.approx(sum(table.statistic for table in tables)), sum(table.dof for table in tables)
 
 
-def test_homogeneity_and_covariate_tests_are_pearsons(steps):
-    test = model("state ~ 1", steps).fit().homogeneity_test()
+def one_subject_for_each_pair(rows):
+    starts = rows.reset_index(drop=True).assign(subject=range(len(rows)))
+    return pd.concat([starts, starts.assign(time=starts["time"] + 1, state=starts["to"].astype(int))])
+
+
+def rao_scott(rows, column):
+    """Pearson's statistic with the second-order correction, written out one origin at a time."""
+    blocks = []
+    for _, part in rows.groupby("state"):
+        sides = []
+        for name in (column, "to"):
+            dummies = pd.get_dummies(part[name], drop_first=True).to_numpy(float)
+            sides.append(np.linalg.qr(dummies - dummies.mean(axis=0))[0])
+        products = np.sqrt(len(part)) * np.einsum("na,nb->nab", *sides).reshape(len(part), -1)
+        blocks.append(pd.DataFrame(products, part.index))
+    terms = pd.concat(blocks, axis=1, ignore_index=True).fillna(0)
+    sums = terms.groupby(rows["subject"]).sum().to_numpy()
+    inner = sums @ sums.T
+    trace = terms.shape[1] + np.trace(inner) - np.sum(terms.to_numpy() ** 2)
+    others = ~np.eye(len(inner), dtype=bool)
+    df = min(np.outer(np.diag(inner), np.diag(inner))[others].sum() / np.sum(inner[others] ** 2), terms.shape[1])
+    return pytest.approx(inner.sum() / trace * df), pytest.approx(df)
+
+
+def test_comparisons_are_pearsons_when_each_subject_has_one_step(steps):
+    data = one_subject_for_each_pair(pairs(steps))
+    test = model("state ~ 1", data).fit().homogeneity_test()
     assert (test.statistic, test.df) == pearson(pairs(steps), "time")
-    test = model("state ~ C(arm)", steps).fit().covariate_test("arm")
+    test = model("state ~ C(arm)", data).fit().covariate_test("arm")
     assert (test.statistic, test.df) == pearson(pairs(steps), "arm")
     assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, test.df))
     assert test.table["observed"].sum() == pytest.approx(test.table["expected"].sum()) == 1800
 
 
-def test_markov_test_is_pearsons_with_first_moves_as_one_more_history(steps):
-    rows = pairs(steps).assign(previous=lambda frame: frame.groupby("subject")["state"].shift().fillna(-1))
-    test = model("state ~ 1", steps).fit().markov_test()
+def test_comparisons_are_rao_and_scotts_when_subjects_have_several_steps(steps):
+    rows, fit = pairs(steps), model("state ~ 1", steps).fit()
+    test = fit.homogeneity_test()
+    assert (test.statistic, test.df) == rao_scott(rows, "time")
+    test = model("state ~ C(arm)", steps).fit().covariate_test()
+    assert (test.statistic, test.df) == rao_scott(rows, "arm")
+    test, histories = fit.markov_test(), rows.assign(previous=rows.groupby("subject")["state"].shift()).dropna()
+    assert (test.statistic, test.df) == rao_scott(histories, "previous")
+
+
+def test_one_long_path_is_tested_under_the_markov_property(steps):
+    path = steps.assign(subject=0, time=range(len(steps)))
+    test = model("state ~ 1", path).fit().markov_test()
+    rows = pairs(path).assign(previous=lambda frame: frame["state"].shift()).dropna()
     assert (test.statistic, test.df) == pearson(rows, "previous")
+    assert "too few subjects" in test.notes[0]
 
 
 def test_gof_is_pearsons_with_estimated_parameters():

@@ -21,7 +21,7 @@ class Constancy:
     """One stratum's part of the test."""
 
     statistic: float
-    df: int
+    df: float
     breaks: Array  # the times between periods
     observed: Array  # (periods, S, S)
     expected: Array

@@ -1,4 +1,4 @@
-"""The panel model's χ² tests. Each is the same test on cells, with its own grouping of the transitions."""
+"""The panel model's χ² tests on cells: one of the fit at large, and three that compare groups of transitions."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,7 +10,7 @@ import pandas as pd
 from pymarkovnp._checks import check_count
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
-from pymarkovnp.chain._cell_test import MAX_CELLS, Records, cell_test, quantile_breaks
+from pymarkovnp.chain._cell_test import MAX_CELLS, CellTest, Records, cell_test, quantile_breaks
 from pymarkovnp.chain._chain import MAX_MOVES, Chain
 from pymarkovnp.chain._pairs import Pairs, combine
 from pymarkovnp.data._labels import show
@@ -21,6 +21,14 @@ from pymarkovnp.models.panel._transitions import Setting, Transitions
 GOF_NAME = "Goodness-of-fit test"
 GOF_NULL = "Transitions over every gap follow one Markov chain."
 _PAIRS_PER_COEFFICIENT = 12
+_MIN_SUBJECTS = 10  # with fewer, a comparison between subjects as clusters could hardly ever reject
+_MAX_WIDENED_MOVES = 100  # beyond this, a refit with every move is too slow
+_TOO_LARGE = f"The table would have over {MAX_CELLS:,} cells, or the chain too many moves."
+_FEW_SUBJECTS = "There are too few subjects to treat as clusters, so the test rests on the Markov property."
+_CONFOUNDED = (
+    "The groups were seen at different gaps, so they can be compared only through a Markov chain. "
+    "If no such chain fits, as when subjects differ or states are misread, that can pass for a difference."
+)
 
 
 @dataclass(frozen=True)
@@ -63,55 +71,104 @@ def span_labels(values: Array, breaks: Array, show_one: object = None) -> list[s
     return [text(low) if text(low) == text(high) else f"{text(low)} to {text(high)}" for low, high in ends]
 
 
-def report_cells(
-    name: str, null: str, setting: Setting, method: str, mean_weight: float, groups: Groups, strata: Iterable[Records]
-) -> TestResult:
-    """Run the test on cells, and label its table. `strata` is not read if the table would be too large."""
-    chain, states = setting.chain, setting.states
-    if chain.n_moves > MAX_MOVES or chain.n_states**2 * len(groups.labels) > MAX_CELLS:
-        return untestable(name, null, f"The table would have over {MAX_CELLS:,} cells, or the chain too many moves.")
-    found = cell_test(chain, list(strata), len(groups.labels), groups.breaks)
-    observed, expected = found.observed * mean_weight, found.expected * mean_weight
+def _too_large(chain: Chain, groups: Groups) -> bool:
+    return chain.n_moves > MAX_MOVES or chain.n_states**2 * len(groups.labels) > MAX_CELLS
+
+
+def _cell_table(setting: Setting, mean_weight: float, groups: Groups, found: CellTest) -> pd.DataFrame:
+    observed = found.observed * mean_weight
+    expected = found.expected * mean_weight
     origin, group, destination = np.nonzero((observed > 0) | (expected > 1e-6))
     table = pd.DataFrame(
         {
-            "from_state": states.take(origin),
+            "from_state": setting.states.take(origin),
             groups.column: pd.Index(list(groups.labels), tupleize_cols=False).take(group),
-            "to_state": states.take(destination),
+            "to_state": setting.states.take(destination),
             "observed": observed[origin, group, destination],
             "expected": expected[origin, group, destination],
         }
     )
     if np.allclose(table["observed"], table["observed"].round(), rtol=0, atol=1e-9):
         table["observed"] = table["observed"].round().astype(int)
+    return table
+
+
+def _result(
+    name: str, null: str, method: str, found: CellTest, table: pd.DataFrame, notes: Sequence[str] = ()
+) -> TestResult:
     if found.df == 0:
         reason = "No degrees of freedom are left: the cells are too sparse, or the fit already reproduces them."
         result = untestable(name, null, reason, table=table)
     else:
-        result = chi2_result(name, null, found.statistic, found.df, table=table)
+        result = chi2_result(name, null, found.statistic, found.df, table=table, notes=tuple(notes))
     if method == "root":
         note = "Expected counts come from the likelihood fit with the same bandwidth."
         result = replace(result, notes=(*result.notes, note))
     return result
 
 
-def _records(fit: StrataFit, groups: Groups) -> Iterator[Records]:
+def report_cells(
+    name: str, null: str, setting: Setting, method: str, mean_weight: float, groups: Groups, strata: Iterable[Records]
+) -> TestResult:
+    """Test the fit at large, and label the table. `strata` is not read if the table would be too large."""
+    if _too_large(setting.chain, groups):
+        return untestable(name, null, _TOO_LARGE)
+    found = cell_test(setting.chain, list(strata), len(groups.labels), groups.breaks)
+    return _result(name, null, method, found, _cell_table(setting, mean_weight, groups, found))
+
+
+def _records(fit: StrataFit, groups: Groups, clustered: bool = False) -> Iterator[Records]:
+    """Each stratum's pairs that belong to a group."""
     for rows, pairs, fitted in zip(fit.rows, fit.strata, fit.likelihood_values, strict=True):
+        member = None if groups.member is None else groups.member[rows]
+        kept = np.arange(len(rows)) if member is None else np.flatnonzero((member >= 0).any(axis=1))
+        if fitted is None or len(kept) == 0:
+            continue
 
-        def grouping(records: Array, time: Array, rows: Array = rows) -> Array:
-            if groups.member is not None:
-                return groups.member[rows[records]]
-            return np.searchsorted(np.asarray(groups.breaks), time)[:, None]
+        def grouping(records: Array, time: Array, member: Array | None = member, kept: Array = kept) -> Array:
+            if member is None:
+                return np.searchsorted(np.asarray(groups.breaks), time)[:, None]
+            return member[kept[records]]
 
-        if fitted is not None:
-            basis = _basis(pairs, fit.options, fit.chain.n_moves)
-            parts = pairs.origin, pairs.destination, pairs.gap, pairs.weight, pairs.weight**2
-            yield Records(*parts, *fitted, basis, grouping)
+        theta, node = fitted
+        yield Records(
+            origin=pairs.origin[kept],
+            destination=pairs.destination[kept],
+            gap=pairs.gap[kept],
+            weight=pairs.weight[kept],
+            weight2=pairs.weight[kept] ** 2,
+            theta=theta,
+            node=node[kept],
+            basis=_basis(pairs, fit.options, fit.chain.n_moves)[kept],
+            grouping=grouping,
+            cluster=pairs.subject[kept] if clustered else None,
+        )
 
 
-def _run(name: str, null: str, transitions: Transitions, fit: StrataFit, groups: Groups) -> TestResult:
-    setting, weight = transitions.setting, transitions.mean_weight
-    return report_cells(name, null, setting, fit.options.method, weight, groups, _records(fit, groups))
+def _with_every_move(fit: StrataFit) -> StrataFit:
+    """The fit of a chain that can go anywhere from each state that it can leave."""
+    allowed = fit.chain.allowed
+    widened = allowed.any(axis=1, keepdims=True) & ~np.eye(len(allowed), dtype=bool)
+    if widened.sum() > _MAX_WIDENED_MOVES or np.array_equal(widened, allowed):
+        return fit
+    return replace(fit, chain=replace(fit.chain, allowed=widened))
+
+
+def _compare(name: str, null: str, transitions: Transitions, fit: StrataFit, groups: Groups) -> TestResult:
+    """Test whether the groups differ from each other. `fit` is the fit under the null hypothesis."""
+    if _too_large(fit.chain, groups):
+        return untestable(name, null, _TOO_LARGE)
+    clustered = len(np.unique(transitions.pairs.subject)) >= _MIN_SUBJECTS
+    notes = [] if clustered else [_FEW_SUBJECTS]
+    found = cell_test(fit.chain, list(_records(fit, groups, clustered)), len(groups.labels), shared_misfit=True)
+    if found.confounded:
+        fit = _with_every_move(fit)
+        found = cell_test(fit.chain, list(_records(fit, groups, clustered)), len(groups.labels))
+        notes.append(_CONFOUNDED)
+    if clustered:
+        notes.append(f"Subjects are treated as clusters, with a design effect of {found.design_effect:.2f}.")
+    table = _cell_table(transitions.setting, transitions.mean_weight, groups, found)
+    return _result(name, null, fit.options.method, found, table, notes)
 
 
 def gof_test(transitions: Transitions, fit: StrataFit, groups: int | None) -> TestResult:
@@ -121,7 +178,9 @@ def gof_test(transitions: Transitions, fit: StrataFit, groups: int | None) -> Te
     if len(breaks) == 0 and not fit.chain.exact.any():
         reason = "All gaps are equal, so there are no gaps to compare. See markov_test() and homogeneity_test()."
         return untestable(GOF_NAME, GOF_NULL, reason)
-    return _run(GOF_NAME, GOF_NULL, transitions, fit, Groups("gap", span_labels(pairs.gap, breaks), breaks=breaks))
+    by_gap = Groups("gap", span_labels(pairs.gap, breaks), breaks=breaks)
+    setting, method = transitions.setting, fit.options.method
+    return report_cells(GOF_NAME, GOF_NULL, setting, method, transitions.mean_weight, by_gap, _records(fit, by_gap))
 
 
 def markov_test(transitions: Transitions, fit: StrataFit) -> TestResult:
@@ -131,10 +190,8 @@ def markov_test(transitions: Transitions, fit: StrataFit) -> TestResult:
     previous = np.concatenate([[-1], np.where(pairs.subject[1:] == pairs.subject[:-1], pairs.origin[:-1], -1)])
     if (previous < 0).all():
         return untestable(name, null, "No subject has three visits, so no transition has a state before its origin.")
-    # First transitions form no cells, but they do inform the estimate that the others are compared with.
-    return _run(
-        name, null, transitions, fit, Groups("previous_state", transitions.setting.states.labels, previous[:, None])
-    )
+    by_history = Groups("previous_state", transitions.setting.states.labels, previous[:, None])
+    return _compare(name, null, transitions, fit, by_history)
 
 
 def homogeneity_test(transitions: Transitions, fit: StrataFit, groups: int | None) -> TestResult:
@@ -150,7 +207,7 @@ def homogeneity_test(transitions: Transitions, fit: StrataFit, groups: int | Non
     if len(breaks) == 0:
         return untestable(name, null, "Every interval starts at the same time, so there are no periods to compare.")
     labels = span_labels(time, breaks, "{:.6g}".format if axis.is_numeric else axis.show)
-    return _run(name, null, transitions, fit, Groups("period", labels, np.searchsorted(breaks, time)[:, None]))
+    return _compare(name, null, transitions, fit, Groups("period", labels, np.searchsorted(breaks, time)[:, None]))
 
 
 def _find_terms(transitions: Transitions, term: str | None) -> tuple[list[int], list[int]]:
@@ -196,4 +253,4 @@ def covariate_test(transitions: Transitions, fit: StrataFit, term: str | None, g
     reduced = replace(pairs, covariates=np.delete(pairs.covariates, numeric, axis=1))
     options = replace(fit.options, bandwidth=np.delete(fit.options.bandwidth, numeric))
     without = StrataFit(fit.chain, options, rows, [reduced.take(part) for part in rows])
-    return _run(name, null, transitions, without, Groups("group", labels, np.column_stack(member)))
+    return _compare(name, null, transitions, without, Groups("group", labels, np.column_stack(member)))

@@ -1,0 +1,180 @@
+"""What happened to each pair of visits, and what a fitted chain expected.
+
+The gap that ends in an exactly timed entry is itself an outcome. Such entries are therefore compared with
+their cumulative hazard, and the other destinations with their chances given that none occurred.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymarkovnp._types import Array
+from pymarkovnp.chain._chain import Chain
+
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
+_TINY = 1e-280  # a chance below this has underflowed
+_MAX_KEPT = 2**20  # numbers in a stratum's gradients, up to which they are kept between passes
+_RAKING_STEPS = 12  # need not converge: the regression that follows removes what is left
+
+# From positions among a stratum's records and the time since each began, to (records, groupings) groups.
+Grouping = Callable[[Array, Array], Array]
+
+
+@dataclass(frozen=True)
+class Records:
+    """One stratum's pairs, or counts of identical pairs, with the fit under the null hypothesis."""
+
+    origin: Array
+    destination: Array
+    gap: Array
+    weight: Array
+    weight2: Array  # the sum of the squared weights
+    theta: Array  # (nodes, moves)
+    node: Array  # of each record
+    basis: Array  # (records, columns): the functions of the covariates along which θ was estimated, 1 among them
+    grouping: Grouping  # -1 leaves a record out of a grouping's cells
+    # Each record's independent unit, numbered from 0 across all strata. Records must then be single pairs.
+    # None takes the pairs to be uncorrelated, as they are under the Markov property.
+    cluster: Array | None = None
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """Things that could happen to some records, with a column for each state. A record may have several rows."""
+
+    rows: Array  # positions among the records
+    time: Array  # since the record began
+    observed: Array
+    expected: Array
+    gradient: Array  # (rows, S, moves): of the log of `expected`
+    exclusive: bool  # exactly one of a row's outcomes happens
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """The quotient, or 0 where the divisor has underflowed."""
+    return np.where(bottom > _TINY, top / np.maximum(bottom, _TINY), 0)
+
+
+def _shares(chances: Array) -> Array:
+    return ratio(chances, chances.sum(axis=1, keepdims=True))
+
+
+def _propagate(chain: Chain, records: Records, rows: Array, time: Array) -> tuple[Array, Array, Array]:
+    """Each record's chances after `time`, their derivatives, and its rates."""
+    nodes, node = np.unique(records.node[rows], return_inverse=True)
+    theta = records.theta[nodes]
+    chance, change = chain.rows(theta, node, records.origin[rows], time)
+    return chance, change, chain.entries(theta)[node]
+
+
+def _hazards(chain: Chain, records: Records, rows: Array, time: Array) -> tuple[Array, Array]:
+    """The hazard of each exactly timed entry, given only the last visit, and the gradient of its log."""
+    chance, change, rates = _propagate(chain, records, rows, time)
+    enters = chain.target == np.flatnonzero(chain.exact)[:, None]  # (exact states, moves)
+    flow = (chance[:, chain.source] * rates)[:, None] * enters
+    density = flow.sum(axis=2)
+    density_change = flow + ((rates[:, None] * enters) @ chain.leaves) @ change
+    survival = chance[:, ~chain.exact].sum(axis=1, keepdims=True)
+    survival_gradient = ratio(change[:, ~chain.exact].sum(axis=1), survival)
+    hazard = np.zeros_like(chance)
+    hazard[:, chain.exact] = ratio(density, survival)
+    gradient = np.zeros_like(change)
+    gradient[:, chain.exact] = ratio(density_change, density[:, :, None]) - survival_gradient[:, None]
+    return hazard, gradient
+
+
+def _visits(chain: Chain, records: Records, rows: Array) -> Outcomes:
+    gap = records.gap[rows]
+    chance, change, _ = _propagate(chain, records, rows, gap)
+    observed = np.eye(chain.n_states)[records.destination[rows]]
+    gradient = ratio(change, chance[:, :, None])
+    return Outcomes(rows, gap, observed, _shares(chance * ~chain.exact), gradient, exclusive=True)
+
+
+def _entries(chain: Chain, records: Records, rows: Array) -> Outcomes:
+    gap = records.gap[rows]
+    _, gradient = _hazards(chain, records, rows, gap)
+    observed = np.eye(chain.n_states)[records.destination[rows]]
+    return Outcomes(rows, gap, observed, np.zeros_like(observed), gradient, exclusive=False)
+
+
+def _exposure(chain: Chain, records: Records, rows: Array, low: float, high: float) -> Outcomes:
+    """The entries expected from `low` to `high` after the last visit, with a row for each quadrature node."""
+    half = (np.minimum(records.gap[rows], high) - low) / 2
+    time = low + np.outer(half, _NODES + 1).ravel()
+    length = np.outer(half, _NODE_WEIGHTS).reshape(-1, 1)
+    rows = np.repeat(rows, len(_NODES))
+    hazard, gradient = _hazards(chain, records, rows, time)
+    return Outcomes(rows, time, np.zeros_like(hazard), hazard * length, gradient, exclusive=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Departures:
+    """The outcomes of a stratum's records from one origin, in chunks. They can be read more than once."""
+
+    chain: Chain
+    records: Records
+    origin: int
+    breaks: Array  # the times since the last visit at which a grouping changes
+    chunk: int  # records at a time
+    raked: bool  # whether to scale the expected numbers so that each destination's total is the observed one
+
+    @cached_property
+    def rows(self) -> Array:
+        """The positions of the records that start in the origin."""
+        return np.flatnonzero(self.records.origin == self.origin)
+
+    def __iter__(self) -> Iterator[Outcomes]:
+        for outcomes in self._fitted():
+            if self.raked:
+                expected = outcomes.expected * self._factors
+                yield replace(outcomes, expected=_shares(expected) if outcomes.exclusive else expected)
+            else:
+                yield outcomes
+
+    def _fitted(self) -> Iterator[Outcomes]:
+        size = len(self.records.gap) * self.chain.n_states * self.chain.n_moves
+        return iter(self._kept) if size <= _MAX_KEPT else self._work_out()
+
+    @cached_property
+    def _kept(self) -> list[Outcomes]:
+        return list(self._work_out())
+
+    def _work_out(self) -> Iterator[Outcomes]:
+        chain, records = self.chain, self.records
+        spans = list(zip([0.0, *self.breaks], [*self.breaks, np.inf], strict=True))
+        for start in range(0, len(self.rows), self.chunk):
+            rows = self.rows[start : start + self.chunk]
+            entered = chain.exact[records.destination[rows]]
+            if not entered.all():
+                yield _visits(chain, records, rows[~entered])
+            if entered.any():
+                yield _entries(chain, records, rows[entered])
+            for low, high in spans if chain.exact.any() else ():
+                at_risk = rows[records.gap[rows] > low]
+                if len(at_risk):
+                    yield _exposure(chain, records, at_risk, low, high)
+
+    @cached_property
+    def _factors(self) -> Array:
+        """For each destination, the factor on its odds or hazard, by iterative proportional fitting."""
+        size = self.chain.n_states
+        observed = np.zeros(size)
+        hazard = np.zeros(size)
+        visits = []
+        for outcomes in self._fitted():
+            weight = self.records.weight[outcomes.rows]
+            observed += weight @ outcomes.observed
+            if outcomes.exclusive:
+                visits.append((weight, outcomes.expected))
+            else:
+                hazard += weight @ outcomes.expected
+        factors = np.ones(size)
+        for _ in range(_RAKING_STEPS):
+            expected = hazard * factors
+            for weight, chances in visits:
+                expected += factors * (ratio(weight, chances @ factors) @ chances)
+            factors *= ratio(observed, expected)
+        return factors
