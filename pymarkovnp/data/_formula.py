@@ -23,6 +23,7 @@ from patsy.parse_formula import parse_formula as parse_tree
 
 from pymarkovnp._errors import DataError
 from pymarkovnp.data._columns import no_such_column
+from pymarkovnp.data._formula_syntax import within_limits
 
 _BASES = frozenset({"bs", "cr", "cc", "te", "ns", "poly"})
 _STATEFUL = {"center": patsy.center, "standardize": patsy.standardize, "scale": patsy.scale}
@@ -275,6 +276,7 @@ class Formula:
         return list(dict.fromkeys(v for term in self.responses + self.terms for v in term.variables))
 
 
+@within_limits
 def parse_formula(text: str, columns: Collection[Any], namespace: Mapping[str, Any] | None = None) -> Formula:
     """Parse `text` against a frame's column names. Other names come from the caller's scope."""
     if not isinstance(text, str):

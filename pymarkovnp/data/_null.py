@@ -17,6 +17,7 @@ from pymarkovnp._checks import check_memory
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.data._formula import Variable, caller_namespace
+from pymarkovnp.data._formula_syntax import within_limits
 from pymarkovnp.data._labels import show
 from pymarkovnp.data._series import SeriesData
 
@@ -100,6 +101,7 @@ class _Aliases(ast.NodeTransformer):
         return _Factor(ast.unparse(self.visit(ast.parse(name, mode="eval").body)), name)
 
 
+@within_limits
 def null_design(text: str, data: SeriesData) -> tuple[Array, list[str]]:
     """The design matrix of `text` on the rows of `data`, and its columns' names."""
     namespace = {"np": np, "numpy": np, "pd": pd, **caller_namespace()}

@@ -1,14 +1,18 @@
 """Helpers that put a user's frames into the shapes that the models take."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymarkovnp._checks import check_memory
 from pymarkovnp._errors import DataError
 from pymarkovnp.data._columns import as_frame, get_column
 from pymarkovnp.data._numbers import as_series
+
+_COPIES = 2  # of each value of a grid while it is built: its code, and the value itself
 
 
 def grid(values: Mapping[str, Any] | None = None, /, **more: Any) -> pd.DataFrame:
@@ -31,10 +35,18 @@ def grid(values: Mapping[str, Any] | None = None, /, **more: Any) -> pd.DataFram
     >>> grid(age=[40, 50, 60], sex=["f", "m"]).shape
     (6, 2)
     """
-    columns = {name: as_series(column) for name, column in {**(values or {}), **more}.items()}
-    if not columns:
+    given = {**(values or {}), **more}
+    if not given:
         raise DataError("grid() needs at least one column, as in grid(age=[40, 50]).")
-    return pd.MultiIndex.from_product(list(columns.values()), names=list(columns)).to_frame(index=False)
+    # A range stays as it is for now, since it may be too long to hold.
+    columns = {name: column if isinstance(column, range) else as_series(column) for name, column in given.items()}
+    rows = math.prod(float(len(column)) for column in columns.values())
+    check_memory(
+        _COPIES * rows * len(columns),
+        f"A grid of {rows:,.0f} points",
+        "Give fewer values, or list the points that you need in a DataFrame.",
+    )
+    return pd.MultiIndex.from_product(list(map(as_series, columns.values())), names=list(columns)).to_frame(index=False)
 
 
 def wide_to_long(

@@ -1,6 +1,6 @@
 """Read one chunk of a stream of visits by the rules for a whole frame."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ from pymarkovnp.data._labels import Levels, declared_levels, label_key, read_sub
 from pymarkovnp.data._numbers import read_numbers
 from pymarkovnp.data._rows import Tally, complete_rows, settle_duplicates, sort_order, subject_codes
 from pymarkovnp.data._stream_design import StreamDesign, at_frame, design_from_points
-from pymarkovnp.data._stream_formula import Outside, operand_names, parse_stream_formula
+from pymarkovnp.data._stream_formula import Outside, StreamFormula, operand_names
 from pymarkovnp.data._stream_times import Timeline, read_stamps
 from pymarkovnp.data._stream_visits import Visits, key_label, subject_keys
 
@@ -173,7 +173,7 @@ def subject_numbers(frame: pd.DataFrame, subject: str | None) -> Array:
         return np.zeros(len(frame))
     column = get_column(as_frame(frame), subject, "subject=")
     if column.dtype.kind in "iuf":
-        return column.to_numpy(float, na_value=0.0) + 0.0
+        return np.nan_to_num(column.to_numpy(float, na_value=0.0)) + 0.0  # the sum turns -0.0 into 0.0
     codes, ids = read_subjects(column, subject)
     texts = np.array([label_key(value) for value in ids.tolist()], dtype=object)
     numbers = np.asarray(pd.to_numeric(texts, errors="coerce"), dtype=float)
@@ -184,18 +184,18 @@ def make_reader(
     formula: str,
     at: At,
     states: Any,
-    namespace: Mapping[str, Any],
+    parse: Callable[[str, list[str]], StreamFormula],
     kinds: Mapping[str, ColumnKind] | None,
     **rules: Any,
 ) -> Reader:
-    """Check the arguments. `rules` are the fields of Reader from `subject` on."""
+    """Check the arguments. `parse` takes the formula and the columns of `at`; `rules` are fields of Reader."""
     check_choice("duplicates", rules["duplicates"], ("raise", "first", "last"))
     check_choice("missing", rules["missing"], ("drop", "raise"))
     for role in ("subject", "time", "weights"):
         if not isinstance(rules[role], str | int) and (role == "time" or rules[role] is not None):
             raise DataError(f"{role}= must be the name of one column, not a {type(rules[role]).__name__}.")
     frame = at_frame(at, operand_names(formula)[1])
-    parsed, outside, standardized = parse_stream_formula(formula, list(frame.columns), namespace)
+    parsed, outside, standardized = parse(formula, list(frame.columns))
     design = design_from_points(parsed, frame, rules["time_unit"], kinds)
     if isinstance(at, Mapping) and (unused := [name for name in at if name not in design.kinds]):
         raise DataError(

@@ -63,15 +63,15 @@ class StreamDesign(Design):
         for k, (term, axis) in enumerate(zip(self.numeric_terms, self.axes, strict=True)):
             result = evaluate_rowwise(term, values)
             numeric[:, k] = term_numbers(term, result, values) if axis is None else axis.numbers(result)
-        # Follow each row down the tree of strata, one term at a time. The last row and column lead nowhere.
-        branch, stems = np.zeros(size, np.intp), [()]
-        for depth, (term, levels) in enumerate(zip(self.categorical_terms, self.levels, strict=True), 1):
-            longer: list[Any] = sorted({stratum[:depth] for stratum in self.strata})
-            step = np.full((len(stems) + 1, len(levels) + 1), len(longer))
-            for position, stem in enumerate(longer):
-                step[stems.index(stem[:-1]), stem[-1]] = position
-            branch, stems = step[branch, _level_codes(term, levels, values)], longer
-        return numeric, branch
+        # Follow the rows and the strata down the tree of levels, one term at a time. Branch -1 leads nowhere.
+        branch = np.zeros(size, np.intp)
+        own_branch = np.zeros(len(self.strata), np.intp)
+        for k, (term, levels) in enumerate(zip(self.categorical_terms, self.levels, strict=True)):
+            width = len(levels) + 1
+            own_codes = np.array([stratum[k] for stratum in self.strata])
+            known, own_branch = np.unique(own_branch * width + own_codes, return_inverse=True)
+            branch = pd.Index(known).get_indexer(branch * width + _level_codes(term, levels, values))
+        return numeric, np.where(branch < 0, len(self.strata), branch)
 
 
 def _slack(grid: Array) -> Array:

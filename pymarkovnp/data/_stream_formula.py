@@ -1,9 +1,9 @@
-"""Parse a formula before any data are seen, and tell whether it is safe to evaluate."""
+"""Parse a formula before any data are seen, and note what it takes from its caller."""
 
 import ast
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,15 @@ import patsy
 
 from pymarkovnp._errors import DataError
 from pymarkovnp.data._formula import Formula, Term, Transform, parse_formula
+from pymarkovnp.data._formula_syntax import factor_trees, within_limits
 
 # The NumPy functions that count as known transforms, with how many arguments each takes.
-_NUMPY = dict.fromkeys(
+NUMPY_FUNCTIONS = dict.fromkeys(
     ["abs", "absolute", "arcsinh", "arctan", "cbrt", "ceil", "cos", "exp", "expm1", "floor", "log", "log10",
      "log1p", "log2", "sign", "sin", "sqrt", "square", "tanh"], 1,
 ) | {"maximum": 2, "minimum": 2, "power": 2, "clip": 3}  # fmt: skip
 _WRAPPERS = ("I", "C", "abs", "center", "standardize", "scale")
 _STANDARD = {"np": np, "numpy": np, "pd": pd} | {n: getattr(patsy, n) for n in ("center", "standardize", "scale")}
-_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr)
 
 
 @dataclass(frozen=True)
@@ -32,23 +32,16 @@ class Outside:
 
     def namespace(self) -> dict[str, Any]:
         """The constants and the known functions, by name."""
-        return self.constants | {name: getattr(np, own) for name, own in self.functions.items() if own in _NUMPY}
+        known = {name: own for name, own in self.functions.items() if own in NUMPY_FUNCTIONS}
+        return self.constants | {name: getattr(np, own) for name, own in known.items()}
 
 
-def _sides(text: str) -> list[list[ast.expr]]:
-    """The syntax trees of the factors on the left and on the right. Nothing is evaluated."""
-    try:
-        description = patsy.ModelDesc.from_formula(text)
-        return [
-            [ast.parse(factor.name(), mode="eval").body for term in terms for factor in term.factors]
-            for terms in (description.lhs_termlist, description.rhs_termlist)
-        ]
-    except patsy.PatsyError as error:
-        raise DataError(f"The formula {text!r} cannot be parsed: {error.message}.") from error
-    except SyntaxError as error:
-        raise DataError(
-            f"The formula {text!r} is not valid Python. Quote a column name with spaces or signs: Q('my column')."
-        ) from error
+class StreamFormula(NamedTuple):
+    """A formula as a stream needs it."""
+
+    formula: Formula
+    outside: Outside
+    standardized: list[str]  # terms whose unit the whole data would have set
 
 
 def _operands(node: ast.AST) -> Iterator[str]:
@@ -65,21 +58,21 @@ def _operands(node: ast.AST) -> Iterator[str]:
             yield from _operands(child)
 
 
+@within_limits
 def operand_names(text: str) -> tuple[list[str], list[str]]:
     """The names that could be columns, on the left side and on the right."""
-    if not isinstance(text, str):
-        raise DataError(f"The formula must be text such as 'state ~ age', not {type(text).__name__}.")
-    left, right = (list(dict.fromkeys(name for tree in side for name in _operands(tree))) for side in _sides(text))
-    return left, right
+    left, right = ([name for tree in side.values() for name in _operands(tree)] for side in factor_trees(text))
+    return list(dict.fromkeys(left)), list(dict.fromkeys(right))
 
 
-def _is_constant(value: Any) -> bool:
+def is_constant(value: Any) -> bool:
+    """Whether a value can be stored with a formula: a finite number, text, or a flat list of them."""
     values = value if isinstance(value, list | tuple) else [value]
     return all(isinstance(one, str | int) or (isinstance(one, float) and np.isfinite(one)) for one in values)
 
 
 def _outside(text: str, columns: Collection[str], namespace: Mapping[str, Any]) -> Outside:
-    trees = [tree for side in _sides(text) for tree in side]
+    trees = [tree for side in factor_trees(text) for tree in side.values()]
     names = {node.id for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Name)}
     constants, functions, objects = {}, {}, []
     for name in sorted(names - {*columns, "I", "C", "Q"}):
@@ -88,9 +81,9 @@ def _outside(text: str, columns: Collection[str], namespace: Mapping[str, Any]) 
         value = namespace[name].item() if isinstance(namespace[name], np.generic) else namespace[name]
         if name in _WRAPPERS and not callable(value) and all(name not in _operands(tree) for tree in trees):
             continue
-        if _is_constant(value):
+        if is_constant(value):
             constants[name] = list(value) if isinstance(value, list | tuple) else value
-        elif known := [own for own in _NUMPY if getattr(np, own) is value]:
+        elif known := [own for own in NUMPY_FUNCTIONS if getattr(np, own) is value]:
             functions[name] = known[0]
         else:
             objects.append(name)
@@ -117,10 +110,9 @@ def _without_learning(term: Term) -> tuple[Term, bool]:
     )
 
 
-def parse_stream_formula(
-    text: str, at_columns: Collection[str], namespace: Mapping[str, Any]
-) -> tuple[Formula, Outside, list[str]]:
-    """Parse against the columns of `at`. Also return what the scope supplied, and the standardised terms."""
+@within_limits
+def parse_stream_formula(text: str, at_columns: Collection[str], namespace: Mapping[str, Any]) -> StreamFormula:
+    """Parse against the columns of `at`. The formula is trusted: it will run as Python."""
     left, right = operand_names(text)
     columns = [*left, *at_columns]
     for name in right:
@@ -138,50 +130,5 @@ def parse_stream_formula(
         raise DataError(f"The left side of {text!r} learns from all the rows. Compute the state as a column.")
     terms = [_without_learning(term) for term in formula.terms]
     formula = replace(formula, terms=tuple(term for term, _ in terms))
-    return formula, _outside(text, columns, namespace), [term.name for term, scaled in terms if scaled]
-
-
-def _is_literal(node: ast.AST, outside: Outside) -> bool:
-    if isinstance(node, ast.List | ast.Tuple):
-        return all(_is_literal(item, outside) for item in node.elts)
-    if isinstance(node, ast.UnaryOp):
-        return isinstance(node.operand, ast.Constant)
-    return isinstance(node, ast.Constant) or (isinstance(node, ast.Name) and node.id in outside.constants)
-
-
-def _is_known_call(node: ast.Call, outside: Outside) -> bool:
-    name = ast.unparse(node.func)
-    if name == "Q":
-        return len(node.args) == 1 and not node.keywords and _is_literal(node.args[0], outside)
-    if not all(name == "C" and kw.arg == "levels" and _is_literal(kw.value, outside) for kw in node.keywords):
-        return False
-    module, _, own = name.rpartition(".")
-    own = own if module in ("np", "numpy") else outside.functions.get(name, "")
-    count = _NUMPY.get(own, 1 if name in _WRAPPERS else None)
-    return len(node.args) == count and all(_is_plain(argument, outside) for argument in node.args)
-
-
-def _is_plain(node: ast.AST, outside: Outside) -> bool:
-    if isinstance(node, ast.Call):
-        return _is_known_call(node, outside)
-    if isinstance(node, ast.Compare):
-        return all(_is_literal(side, outside) or _is_plain(side, outside) for side in [node.left, *node.comparators])
-    if isinstance(node, ast.UnaryOp):
-        return _is_plain(node.operand, outside)
-    if isinstance(node, ast.BinOp):
-        if isinstance(node.op, ast.Pow) and not set(_operands(node)) - set(outside.constants):
-            # Python's integers are unbounded, so a power of constants could take for ever.
-            parts = [part.operand if isinstance(part, ast.UnaryOp) else part for part in (node.left, node.right)]
-            return all(
-                isinstance(p, ast.Constant) and isinstance(p.value, int | float) and p.value < 100 for p in parts
-            )
-        return isinstance(node.op, _ARITHMETIC) and _is_plain(node.left, outside) and _is_plain(node.right, outside)
-    if isinstance(node, ast.Name):
-        return isinstance(outside.constants.get(node.id, 0), int | float)
-    return isinstance(node, ast.Constant) and isinstance(node.value, int | float)
-
-
-def unknown_code(text: str, outside: Outside) -> str | None:
-    """The first part of a formula that goes beyond columns, arithmetic and known transforms, if there is one."""
-    found = (ast.unparse(tree) for side in _sides(text) for tree in side if not _is_plain(tree, outside))
-    return next(found, next(iter(outside.objects), None))
+    standardized = [term.name for term, scaled in terms if scaled]
+    return StreamFormula(formula, _outside(text, columns, namespace), standardized)

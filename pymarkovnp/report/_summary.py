@@ -1,6 +1,8 @@
 """Lay out a summary from plain frames. Import this module only when a summary is wanted."""
 
+import copy
 import html
+import re
 import textwrap
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
@@ -20,6 +22,8 @@ _LATEX = str.maketrans(
     | {"χ": r"$\chi$", "²": r"$^2$", "→": r"$\to$", "Λ": r"$\Lambda$", "Γ": r"$\Gamma$", "≤": r"$\le$"}
     | {"λ": r"$\lambda$", "γ": r"$\gamma$", "θ": r"$\theta$", "≥": r"$\ge$", "−": "-"}
 )
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|inf)")
+_FORMULA_SIGNS = tuple("=+-@＝＋－＠")  # a spreadsheet runs a cell that starts with one
 
 
 class ReportedTest(Protocol):
@@ -53,6 +57,50 @@ def cell(value: Any) -> str:
     return str(value).removesuffix(" 00:00:00")
 
 
+def _as_html(text: str) -> str:
+    # In a notebook, a dollar sign in an element of its own cannot start mathematics.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def _as_latex(text: str) -> str:
+    return text.translate(_LATEX)
+
+
+def _as_csv(text: str) -> str:
+    """One field, which stays one field and which a spreadsheet shows as text unless it is a number."""
+    if text.lstrip().startswith(_FORMULA_SIGNS) and not _NUMBER.fullmatch(text):
+        text = "'" + text
+    if any(sign in text for sign in ',;"\t\r\n'):
+        return '"' + text.replace('"', '""') + '"'
+    return text
+
+
+class _Table(SimpleTable):
+    """A statsmodels table whose labels stay text in every export."""
+
+    def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
+        table = copy.deepcopy(self)
+        table.title = escape(self.title or "")
+        for row in table:
+            for entry in row:
+                entry.data = escape(str(entry.data))
+        return table
+
+    def as_csv(self, **options: Any) -> str:
+        separator = options.get("colsep", ",")
+        rows = [[self.title], *self.data] if self.title else self.data
+        return "\n".join(separator.join(_as_csv(str(value)) for value in row) for row in rows)
+
+    def as_html(self, **options: Any) -> str:
+        return SimpleTable.as_html(self._escaped(_as_html), **options)
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        table = self._escaped(_as_latex)
+        table.title = " ".join(table.title.splitlines())  # it goes into a comment, which a new line would end
+        options.setdefault("replacements", {})
+        return SimpleTable.as_latex_tabular(table, center, **options)
+
+
 class _Block:
     """A titled table of text, which each format escapes in its own way."""
 
@@ -78,12 +126,12 @@ class _Block:
 
 
 class _Report(Summary):
-    """A statsmodels Summary whose labels stay text in HTML and LaTeX."""
+    """A statsmodels Summary whose labels stay text in HTML, LaTeX and CSV."""
 
     def __init__(self, blocks: list[_Block], notes: Sequence[str]) -> None:
         super().__init__()
         self._blocks, self._notes = blocks, list(notes)
-        self.tables = [SimpleTable(b.rows, headers=b.header, title=b.title) for b in blocks if b.rows]
+        self.tables = [_Table(b.rows, headers=b.header, title=b.title) for b in blocks if b.rows]
         self.extra_txt = "\n".join(f"[{i}] {note}" for i, note in enumerate(self._notes, 1)) or None
 
     def as_text(self) -> str:
@@ -97,11 +145,16 @@ class _Report(Summary):
             lines += textwrap.wrap(f"[{i}] {note}", width, subsequent_indent="    ")
         return "\n".join(lines)
 
+    def as_csv(self) -> str:
+        parts = [table.as_csv() for table in self.tables]
+        if self._notes:
+            parts += ["", *(_as_csv(f"[{i}] {note}") for i, note in enumerate(self._notes, 1))]
+        return "\n".join(parts)
+
     def as_html(self) -> str:
         parts = []
         for block in self._blocks:
-            # In a notebook, a dollar sign in an element of its own cannot start mathematics.
-            title, header, rows = block.escaped(lambda text: html.escape(text).replace("$", "<span>$</span>"))
+            title, header, rows = block.escaped(_as_html)
             parts.append(f'<table class="simpletable">\n<caption>{title}</caption>')
             if header:
                 parts.append("<tr>" + "".join(f"<th>{text}</th>" for text in header) + "</tr>")
@@ -113,7 +166,7 @@ class _Report(Summary):
     def as_latex(self) -> str:
         parts = []
         for block in self._blocks:
-            title, header, rows = block.escaped(lambda text: text.translate(_LATEX))
+            title, header, rows = block.escaped(_as_latex)
             layout = "r" * len(header) if header else r"lp{0.6\linewidth}"
             parts += [
                 r"\begin{center}",

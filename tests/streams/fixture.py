@@ -1,6 +1,6 @@
 """The data and the arguments behind the committed checkpoints, which must never be written again.
 
-format-1.checkpoint holds the first `EARLY` rows. The rows come from integer arithmetic, so no library can
+Each format-N.checkpoint holds the first `EARLY` rows. The rows come from integer arithmetic, so no library can
 change them.
 """
 

@@ -1,8 +1,10 @@
 """Checkpoints: the frozen format, damage, consent, and a crash during a save."""
 
+import contextlib
 import hashlib
 import json
 import os
+import pickle
 import struct
 import subprocess
 import sys
@@ -13,11 +15,14 @@ import pandas as pd
 import pytest
 
 import pymarkovnp as mnp
+from pymarkovnp.models.panel._checkpoint_file import read_file
 from tests.streams import fixture
 from tests.streams.naive import assert_same, batch, panel, pieces, stream
+from validation.checkpoints import fuzz
 
 VISITS = panel(120).sort_values("t", kind="stable")
 FROZEN = Path(__file__).with_name("format-1.checkpoint")
+FROZEN_2 = FROZEN.with_name("format-2.checkpoint")
 load = mnp.OnlinePanelMarkov.load
 
 
@@ -35,7 +40,7 @@ def split(path):
     return json.loads(data[32 : 32 + size]), data[32 + size : -32]
 
 
-def rewrite(path, change=lambda header: None, version=1):
+def rewrite(path, change=lambda header: None, version=2):
     header, body = split(path)
     change(header)
     text = json.dumps(header).encode()
@@ -54,21 +59,40 @@ def test_a_save_and_load_after_every_chunk_changes_nothing(options, tmp_path):
     assert os.listdir(tmp_path) == ["state"]
 
 
-def test_the_committed_checkpoint_opens_and_carries_on():
-    assert (
-        hashlib.sha256(FROZEN.read_bytes()).hexdigest()
-        == "46bf461afec17aa13f95dd2b5f445d0fdb364cd0a3a84c9228091d7e58eca41e"
-    )
-    online, frame = load(FROZEN), fixture.visits()
+@pytest.mark.parametrize(
+    ("frozen", "digest"),
+    [
+        (FROZEN, "46bf461afec17aa13f95dd2b5f445d0fdb364cd0a3a84c9228091d7e58eca41e"),
+        (FROZEN_2, "a74cdae8f07d5379c61e77c5768314ccdd4dd8ed7ab0bc8fbb1fda140100b627"),
+    ],
+)
+def test_the_committed_checkpoints_open_and_carry_on(frozen, digest):
+    assert hashlib.sha256(frozen.read_bytes()).hexdigest() == digest
+    online, frame = load(frozen), fixture.visits()
     assert (online.n_rows, online.n_subjects, online.nobs) == (fixture.EARLY, 150, fixture.EARLY - 150)
     assert_same(online.fit(), fixture.accumulator().update(frame.iloc[: fixture.EARLY]).fit(), fixture.AT)
     resumed, direct = online.update(frame.iloc[fixture.EARLY :]).fit(), fixture.accumulator().update(frame).fit()
     pd.testing.assert_frame_equal(resumed.conf_band(), direct.conf_band(), atol=1e-8)
 
 
+def test_format_1_is_saved_again_as_format_2_with_nothing_lost(tmp_path):
+    load(FROZEN).save(tmp_path / "state")
+    now, then = read_file(tmp_path / "state"), read_file(FROZEN)
+    assert (then.version, now.version) == (1, 2)
+    assert all(now.header[part] == then.header[part] for part in ("plan", "state"))
+    assert now.arrays.pop("chunks").size == 0
+    np.testing.assert_equal(now.arrays, then.arrays)
+    assert load(FROZEN).update(fixture.visits(), start=0).nobs == 600
+
+
+def test_the_committed_fingerprint_still_matches_its_chunk():
+    with pytest.warns(mnp.ReliabilityWarning, match="very same chunk"):
+        assert load(FROZEN_2).update(fixture.visits().iloc[: fixture.EARLY]).n_rows == fixture.EARLY
+
+
 def test_today_s_files_have_the_entries_of_the_committed_one(tmp_path):
     fixture.accumulator().update(fixture.visits().iloc[: fixture.EARLY]).save(tmp_path / "state")
-    now, then = split(tmp_path / "state")[0], split(FROZEN)[0]
+    now, then = split(tmp_path / "state")[0], split(FROZEN_2)[0]
     assert all(now[part] == then[part] for part in ("model", "plan", "arrays"))
     assert now["state"].keys() == then["state"].keys()
 
@@ -100,8 +124,8 @@ def test_a_cut_or_a_changed_byte_is_noticed_anywhere(path):
 
 
 def test_a_newer_version_and_another_kind_of_file(path):
-    rewrite(path, version=2)
-    with pytest.raises(mnp.DataError, match=r"format version 2, which is newer.*Upgrade"):
+    rewrite(path, version=3)
+    with pytest.raises(mnp.DataError, match=r"format version 3, which is newer.*Upgrade"):
         load(path)
     VISITS.to_pickle(path)
     with pytest.raises(mnp.DataError, match="not a checkpoint"):
@@ -117,6 +141,13 @@ def test_a_newer_version_and_another_kind_of_file(path):
         lambda header: header["arrays"]["moments"].update(dtype="|O"),
         lambda header: header["arrays"]["moments"].update(shape=[2, 2]),
         lambda header: header["arrays"]["cells"].update(offset=10**9),
+        lambda header: header["arrays"].update(copy=header["arrays"]["moments"]),
+        lambda header: header["arrays"]["cells"].update(shape=["a", 10**9]),
+        lambda header: header["plan"].update(clock="wall"),
+        lambda header: header["plan"].update(allowed=[[-1, 0]]),
+        lambda header: header["state"].update(rows=-1),
+        lambda header: header["state"].update(rounding=float("nan")),
+        lambda header: header["state"]["times"].update(kind="date", zone="../Nowhere"),
     ],
 )
 def test_contents_that_do_not_fit_together(path, change):
@@ -145,6 +176,57 @@ def test_code_in_a_stored_formula_does_not_run(path, term, side):
     with pytest.raises(mnp.DataError, match="trust=True"):
         load(path)
     assert os.listdir(path.parent) == ["state"]
+
+
+@pytest.mark.parametrize("callee", ["open({marker!r}, 'w').close() or np.abs", "x.to_csv", "np.save", "eval"])
+def test_the_file_s_own_names_widen_nothing(path, callee):
+    callee = callee.format(marker=str(path.with_name("ran")))
+
+    def vouch(header):
+        header["plan"].update(formula=f"state ~ I(({callee})(x)) + C(group)")
+        header["plan"]["names"].update(functions={callee: "abs" if callee != "eval" else "eval"})
+
+    rewrite(path, vouch)
+    with pytest.raises(mnp.DataError, match="trust=True"):
+        load(path)
+    assert os.listdir(path.parent) == ["state"]
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["C(group * 10**10)", "C(group * ((x > 0) * 10**9))", "C(group % 1)", "C(group + (x > np.power(9**30, 9**9)))"],
+)
+def test_a_term_cannot_make_text_or_integers_without_bound(path, term):
+    rewrite(path, lambda header: header["plan"].update(formula=f"state ~ x + {term}"))
+    with pytest.raises(mnp.DataError, match="trust=True"):
+        load(path)
+
+
+def test_fuzzed_headers_load_or_raise_a_data_error():
+    outcomes = fuzz(400)
+    assert [outcome for outcome in outcomes if outcome.fault] == []
+    assert {outcome.result for outcome in outcomes} == {"loaded", "refused"}
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "state ~ x * C(group, levels=('b', 'a')) - x:C(group, levels=('b', 'a'))",
+        "C(state, levels=[0, 1, 2]) ~ I(center(x)) + Q('group')",
+        "I(state % 3) ~ scale(np.log1p(x)) : I(group == 'a')",
+        "state ~ I(-x // 0.3 + 2**-1 * x**2) + I(~(x > 0.4) | (group != 'a') & (x <= 0.9))",
+        "state ~ np.clip(abs(x - 0.3), 0, 1) / C(group + group * 2)",
+        "state ~ numpy.maximum(x, 0.3 * (0 < 1 < 2) * (1 in [1]))",
+    ],
+)
+def test_the_known_operations_give_what_python_gives(formula, tmp_path):
+    at = mnp.grid(x=[0.2, 0.7], group=["a", "b"])
+    first, rest = VISITS.iloc[:150], VISITS.iloc[150:]
+    stream(formula, at, "auto").update(first).save(tmp_path / "state")
+    for trust in (False, True):
+        online = pickle.loads(pickle.dumps(load(tmp_path / "state", trust=trust))).update(rest)
+        online.save(tmp_path / str(trust))
+    assert (tmp_path / "False").read_bytes() == (tmp_path / "True").read_bytes()
 
 
 def test_known_transforms_and_constants_need_no_consent(tmp_path):
@@ -190,6 +272,24 @@ def test_a_failed_save_leaves_the_old_file_and_no_other(path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         stream().save(path)
     assert path.read_bytes() == before
+    assert os.listdir(path.parent) == ["state"]
+
+
+@pytest.mark.parametrize("refusals", [3, 99])
+def test_the_rename_is_tried_again_for_a_while(path, monkeypatch, refusals):
+    waits, rename = [], os.replace
+
+    def busy(source, target):
+        if len(waits) < refusals:
+            raise PermissionError("in use by another process")
+        rename(source, target)
+
+    monkeypatch.setattr(os, "replace", busy)
+    monkeypatch.setattr("time.sleep", waits.append)
+    with pytest.raises(PermissionError) if refusals == 99 else contextlib.nullcontext():
+        stream().save(path)
+    assert load(path).n_rows == (len(VISITS) if refusals == 99 else 0)
+    assert 0 < sum(waits) < 2
     assert os.listdir(path.parent) == ["state"]
 
 

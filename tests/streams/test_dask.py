@@ -2,9 +2,12 @@
 
 import os
 import signal
+import tempfile
 
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import pymarkovnp as mnp
 from tests.streams.naive import assert_same, batch, panel, stream
@@ -16,6 +19,7 @@ distributed = pytest.importorskip("distributed")
 VISITS = panel()
 SHUFFLED = VISITS.sample(frac=1, random_state=0).reset_index(drop=True)
 BATCH = batch(VISITS)
+CHANGING = []  # for each partition, what it holds at each reading
 
 
 def partitioned(frame, count=4):
@@ -53,6 +57,68 @@ def test_varying_bandwidths():
     assert_same(stream(bandwidth="auto").update(whole).fit(), stream(bandwidth="auto").update(VISITS).fit())
     options = {"bandwidth": "auto", "schedule": "batch"}
     assert_same(stream(**options).update(partitioned(SHUFFLED)).fit(), stream(**options).update(VISITS).fit())
+
+
+QUERIES = {
+    "filter": lambda frame: frame[frame["t"] >= 0],
+    "thin": lambda frame: frame[frame["x"] > 0.1],
+    "rename": lambda frame: frame.rename(columns={"id": "old"}).rename(columns={"old": "id", "spare": "other"}),
+    "regroup": lambda frame: frame.assign(id=frame["id"].astype("float64") % 1000),
+    "floats": lambda frame: frame.astype({"id": "float64", "t": "float64"}),
+    "text": lambda frame: frame.astype({"id": "str"}),
+}
+
+
+@settings(max_examples=15)
+@given(
+    st.sampled_from(["id", "t", "x"]),
+    st.lists(st.integers(1, len(VISITS) - 1), min_size=1, max_size=5, unique=True),
+    st.lists(st.sampled_from(sorted(QUERIES)), max_size=3, unique=True),
+    st.booleans(),
+)
+def test_any_files_and_any_query_equal_pandas(order, cuts, queries, whole_paths):
+    pytest.importorskip("pyarrow")
+    rows = VISITS.assign(spare=VISITS["x"].astype(str)).sort_values(order, kind="stable")
+    with tempfile.TemporaryDirectory() as folder, dask.config.set(scheduler="sync"):
+        for k, (first, last) in enumerate(zip([0, *sorted(cuts)], [*sorted(cuts), len(rows)], strict=True)):
+            rows.iloc[first:last].to_parquet(f"{folder}/{k}.parquet", index=False)
+        frame = dd.read_parquet(folder)
+        for query in queries:
+            frame, rows = QUERIES[query](frame), QUERIES[query](rows)
+        online, expected = stream(whole_paths=whole_paths).update(frame), stream().update(rows)
+    assert (online.n_rows, online.n_subjects) == (expected.n_rows, expected.n_subjects)
+    assert_same(online.fit(), expected.fit())
+
+
+def test_files_split_by_time_that_dask_fuses_when_one_column_is_read(tmp_path):
+    pytest.importorskip("pyarrow")
+    VISITS[VISITS["t"] < 4].to_parquet(tmp_path / "early.parquet", index=False)
+    VISITS[VISITS["t"] >= 4].to_parquet(tmp_path / "late.parquet", index=False)
+    assert_same(stream().update(QUERIES["filter"](dd.read_parquet(tmp_path))).fit(), BATCH)
+
+
+@pytest.mark.parametrize(
+    ("later", "message"), [(VISITS["t"] < 4, "lie in two partitions"), (VISITS["id"] < 0, "rows, and then")]
+)
+def test_a_frame_that_changes_between_passes_is_refused(later, message):
+    early = VISITS["id"] < 150
+    versions = [[VISITS[early], VISITS[later]], [VISITS[~early], VISITS[~later].iloc[1:]]]
+    frame = dd.from_map(lambda k: CHANGING[k].pop(0), [0, 1], meta=VISITS.iloc[:0])
+    CHANGING[:] = versions
+    online = stream()
+    with dask.config.set(scheduler="sync"), pytest.raises(mnp.DataError, match=message):
+        online.update(frame)
+    assert online.n_rows == 0
+
+
+def test_a_frame_sent_twice_is_known_however_it_is_partitioned():
+    online = stream(whole_paths=True).update(partitioned(SHUFFLED, 3))
+    for again in (partitioned(VISITS, 5), VISITS):
+        with pytest.warns(mnp.ReliabilityWarning, match="very same chunk"):
+            online.update(again)
+    assert_same(online.update(partitioned(VISITS), start=0).fit(), BATCH)
+    with pytest.raises(mnp.DataError, match="cannot be counted in part"):
+        online.update(partitioned(VISITS), start=10)
 
 
 def test_a_bad_partition_changes_nothing():

@@ -58,10 +58,10 @@ def test_whole_paths_keep_nothing_for_each_subject():
     online = stream(whole_paths=True).update(chunk for _, chunk in VISITS.groupby(VISITS["id"] // 100))
     assert_same(online.fit(), BATCH)
     size = len(pickle.dumps(online))
-    for _ in range(5):
-        online.update(VISITS)
+    for k in range(1, 6):
+        online.update(VISITS.assign(id=VISITS["id"] + 1000 * k))
     assert online.nobs == 6 * BATCH.nobs
-    assert len(pickle.dumps(online)) < size + 20
+    assert len(pickle.dumps(online)) < size + 20 + 5 * 8  # a fingerprint for each chunk
 
 
 def test_two_numeric_terms_that_change_within_subjects_and_weights():

@@ -1,9 +1,9 @@
 """A stream's plan and state as plain values and arrays, and back. See docs/checkpoint-format.md."""
 
 import os
-from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -11,16 +11,18 @@ import numpy as np
 import pandas as pd
 
 import pymarkovnp
-from pymarkovnp._errors import DataError
+from pymarkovnp._errors import DataError, collect_warnings
 from pymarkovnp._types import Array
 from pymarkovnp.data._columns import ColumnKind
 from pymarkovnp.data._labels import tidy_label
-from pymarkovnp.data._stream import make_reader
-from pymarkovnp.data._stream_formula import Outside, unknown_code
-from pymarkovnp.data._stream_times import KINDS, Timeline, read_stamps
+from pymarkovnp.data._stream import Reader, make_reader
+from pymarkovnp.data._stream_formula import Outside, StreamFormula, parse_stream_formula
+from pymarkovnp.data._stream_plain import parse_plain_formula
+from pymarkovnp.data._stream_times import Timeline, read_stamps
 from pymarkovnp.data._stream_visits import Store, Visits
-from pymarkovnp.models.panel._checkpoint_file import damaged, read_file, write_file
-from pymarkovnp.models.panel._online_plan import Plan, Schedule, Spread
+from pymarkovnp.models.panel._checkpoint_file import Contents, damaged, read_file, write_file
+from pymarkovnp.models.panel._checkpoint_schema import check_header, check_workload, require
+from pymarkovnp.models.panel._online_plan import Plan, Schedule, Spread, check_time_unit
 from pymarkovnp.models.panel._online_state import State
 from pymarkovnp.models.panel._online_sums import Sums, sums_shape
 from pymarkovnp.smoothing._kernels import get_kernel
@@ -53,8 +55,9 @@ def _timeline(timeline: Timeline | None) -> dict[str, Any] | None:
 
 
 def _read_timeline(stored: Mapping[str, Any]) -> Timeline:
-    _require(stored["kind"] in KINDS, "kind of time")
-    return Timeline(stored["kind"], stored["zone"], stored["day_first"], tuple(map(float, stored["witnesses"])))
+    timeline = Timeline(stored["kind"], stored["zone"], stored["day_first"], tuple(map(float, stored["witnesses"])))
+    require(timeline.values(timeline.witnesses).notna().all(), "times")  # which also tries the zone
+    return timeline
 
 
 def _at_column(column: pd.Series, kind: ColumnKind) -> dict[str, Any]:
@@ -70,7 +73,6 @@ def _at_column(column: pd.Series, kind: ColumnKind) -> dict[str, Any]:
 
 def _read_at_column(stored: Mapping[str, Any]) -> tuple[pd.Series, ColumnKind]:
     name, kind, values = stored["name"], stored["kind"], stored["values"]
-    _require(kind in ("number", "label", "flag", "time"), "kind of column")
     if kind == "time":
         timeline = _read_timeline(stored["times"])
         return timeline.values(values), ColumnKind(name, kind, timeline.day_first)
@@ -142,6 +144,7 @@ def _state_arrays(state: State) -> dict[str, Array]:
         "ranges": state.ranges,
         "rows_by_state": state.by_state,
         "finished": state.finished,
+        "chunks": state.chunks,
     }
 
 
@@ -160,38 +163,63 @@ def save(path: str | os.PathLike[str], plan: Plan, state: State) -> None:
     write_file(path, header, arrays)
 
 
-def _require(holds: Any, what: str) -> None:
-    if not holds:
-        raise ValueError(f"wrong {what}")
-
-
 def _within(codes: Array, count: int) -> bool:
     return bool(((codes >= 0) & (codes < count)).all())
 
 
-def _read_plan(stored: Mapping[str, Any], namespace: Mapping[str, Any]) -> Plan:
+def _formula_parser(contents: Contents, scope: Mapping[str, Any] | None) -> Callable[[str, list[str]], StreamFormula]:
+    """How to read the stored formula: as Python if the file is trusted, and otherwise as known operations."""
+    stored = contents.header["plan"]
+    names = stored["names"]
+    outside = Outside(names["constants"], names["functions"], tuple(names["objects"]))
+    if scope is None:
+        plain = parse_plain_formula(stored["formula"], stored["at_order"], outside)
+        check_workload(plain.formula, contents)
+        return lambda text, columns: plain
+    if lacking := [name for name in outside.objects if name not in scope]:
+        raise DataError(f"The formula in this checkpoint uses {lacking[0]!r}. Define it before calling load.")
+    return partial(
+        parse_stream_formula, namespace=outside.namespace() | {name: scope[name] for name in outside.objects}
+    )
+
+
+def _read_reader(stored: Mapping[str, Any], parse: Callable[[str, list[str]], StreamFormula]) -> Reader:
     columns = {column["name"]: _read_at_column(column) for column in stored["at"]}
     at = pd.DataFrame({name: columns[name][0] for name in stored["at_order"]}) if columns else None
     unit = stored["time_unit"]
     rules = {rule: stored[rule] for rule in _RULES}
     rules["time_unit"] = pd.Timedelta(seconds=unit["seconds"]) if isinstance(unit, dict) else unit
     kinds = {name: kind for name, (_, kind) in columns.items()}
-    reader = make_reader(stored["formula"], at, stored["states"], namespace, kinds, **rules)
+    check_time_unit(rules["time_unit"], rules["time"])
+    return make_reader(stored["formula"], at, stored["states"], parse, kinds, **rules)
 
+
+def _read_schedule(stored: Mapping[str, Any], reader: Reader) -> Schedule:
     constant = np.array([np.inf if c is None else c for c in stored["bandwidth"]], dtype=float)
-    automatic, form = np.array(stored["automatic"], dtype=bool), stored["schedule"]
-    _require(constant.shape == automatic.shape == (len(reader.design.numeric_terms),), "number of bandwidths")
-    _require((constant > 0).all() and form in ("fixed", "batch", "recursive"), "bandwidth")
-    powers = float(stored["decay"]), float(stored["weight_power"])
-    schedule = Schedule(form, constant, automatic, *powers, np.concatenate(reader.design.grids))
+    automatic = np.array(stored["automatic"], dtype=bool)
+    require(constant.shape == automatic.shape == (len(reader.design.numeric_terms),), "number of bandwidths")
+    require((constant > 0).all(), "bandwidth")
+    points = np.concatenate(reader.design.grids)
+    return Schedule(stored["schedule"], constant, automatic, stored["decay"], stored["weight_power"], points)
+
+
+def _read_plan(stored: Mapping[str, Any], reader: Reader) -> Plan:
     size = len(reader.states)
-    moves, exact = np.zeros((size, size), dtype=bool), np.isin(np.arange(size), stored["exact_entry"])
-    moves[tuple(np.array(stored["allowed"], np.intp).reshape(-1, 2).T)] = True
-    resolution = None if stored["resolution"] is None else float(stored["resolution"])
-    _require(not moves.diagonal().any() and (resolution is None or 0 < resolution < np.inf), "moves or resolution")
-    listed, continuous, whole = bool(stored["allowed_listed"]), stored["clock"] == "continuous", stored["whole_paths"]
+    allowed = np.array(stored["allowed"], np.intp).reshape(-1, 2)
+    require(_within(allowed, size) and (allowed[:, 0] != allowed[:, 1]).all(), "moves")
+    require(_within(np.array(stored["exact_entry"]), size), "exact_entry")
+    moves = np.zeros((size, size), dtype=bool)
+    moves[allowed[:, 0], allowed[:, 1]] = True
     return Plan(
-        reader, get_kernel(stored["kernel"]), schedule, moves, listed, exact, continuous, resolution, bool(whole)
+        reader=reader,
+        kernel=get_kernel(stored["kernel"]),
+        schedule=_read_schedule(stored, reader),
+        moves=moves,
+        listed=stored["allowed_listed"],
+        exact=np.isin(np.arange(size), stored["exact_entry"]),
+        continuous=stored["clock"] == "continuous",
+        resolution=stored["resolution"],
+        whole_paths=stored["whole_paths"],
     )
 
 
@@ -206,7 +234,9 @@ def _with_stored_points(
     before = [str(labels) for labels in stored["strata"]]
     if sorted(before) != sorted(now):
         return None
-    saved = np.split(arrays["points"], np.cumsum(arrays["points_per_stratum"])[:-1])
+    sizes = arrays["points_per_stratum"]
+    require(sizes.shape == (len(now),) and sizes.dtype == np.int64, "points_per_stratum")
+    saved = np.split(arrays["points"], np.cumsum(sizes)[:-1])
     grids = tuple(saved[before.index(labels)] for labels in now)
     for old, new in zip(grids, design.grids, strict=True):
         if old.dtype != float or not _same_points(old, new):
@@ -222,10 +252,12 @@ def _read_visits(plan: Plan, arrays: Mapping[str, Array], strata: Array) -> Visi
     types = {"subject": "iS", "state": "i", "stratum": "i", "counted": "u"}
     for part, name in _VISITS.items():
         shape = (len(visits), widths[part]) if part in widths else (len(visits),)
-        _require(arrays[name].shape == shape and arrays[name].dtype.kind in types.get(part, "f"), name)
-    _require(_within(visits.state, len(plan.moves)) and _within(visits.stratum, len(strata)), "visits")
+        require(arrays[name].shape == shape and arrays[name].dtype.kind in types.get(part, "f"), name)
+    require(_within(visits.state, len(plan.moves)) and _within(visits.stratum, len(strata)), "visits")
+    require(all(np.isfinite(part).all() for part in (visits.time, visits.numeric, visits.weight)), "visits")
+    require(not (visits.counted != 0)[visits.opening()].any(), "visits.counted")
     later = visits.opening()[1:] | (np.diff(visits.time) > 0)
-    _require((later & (visits.subject[1:] >= visits.subject[:-1])).all(), "order of visits")
+    require((later & (visits.subject[1:] >= visits.subject[:-1])).all(), "order of visits")
     return replace(visits, stratum=strata[visits.stratum].astype(np.int16), counted=visits.counted != 0)
 
 
@@ -233,54 +265,65 @@ def _read_state(plan: Plan, stored: Mapping[str, Any], arrays: Mapping[str, Arra
     """Check every shape and code, as the compiled loops will not."""
     count = len(arrays["cells"])
     shapes = {"cells": (count, 4), "counts": (count,), "moments": sums_shape(plan, count)}
+    shapes["chunks"] = (len(arrays["chunks"]),)
     for name, model in _state_arrays(State.empty(plan)).items():
-        _require(arrays[name].shape == shapes.get(name, model.shape) and arrays[name].dtype == model.dtype, name)
+        require(arrays[name].shape == shapes.get(name, model.shape) and arrays[name].dtype == model.dtype, name)
     cells = arrays["cells"]
-    _require(_within(cells[:, 0], len(strata)) and _within(cells[:, [1, 3]], len(plan.moves)), "cells")
-    _require((cells[:, 2] > 0).all() and np.array_equal(np.unique(cells, axis=0), cells), "cells")
-    _require(np.isfinite(arrays["moments"]).all() and (count == 0 or (arrays["totals"][:3] > 0).all()), "sums")
+    require(_within(cells[:, 0], len(strata)) and _within(cells[:, [1, 3]], len(plan.moves)), "cells")
+    require((cells[:, 2] > 0).all() and np.array_equal(np.unique(cells, axis=0), cells), "cells")
+    require(np.isfinite(arrays["moments"]).all() and (count == 0 or (arrays["totals"][:3] > 0).all()), "sums")
+    require(all((arrays[name] >= 0).all() for name in ("counts", "rows_by_state", "finished")), "counts")
+    require((arrays["chunks"][1:] > arrays["chunks"][:-1]).all(), "order of chunks")
     cells[:, 0] = strata[cells[:, 0]]
     order = np.argsort(cells[:, 0], kind="stable")
+    visits = _read_visits(plan, arrays, strata) if arrays.keys() & _VISITS.values() else None
+    require(stored["times"] is not None or (count == 0 and visits is None), "times")
+    require(visits is None or not plan.whole_paths, "visits")
     return State(
-        Sums(
-            cells[order], arrays["counts"][order], arrays["moments"][order], arrays["totals"], float(stored["rounding"])
+        sums=Sums(
+            cells[order], arrays["counts"][order], arrays["moments"][order], arrays["totals"], stored["rounding"]
         ),
-        Spread(int(stored["paths"]), *arrays["spread"]),
-        arrays["ranges"][np.argsort(strata)],
-        arrays["rows_by_state"],
-        arrays["finished"],
-        int(stored["rows"]),
-        {str(reason): int(number) for reason, number in stored["dropped"].items()},
-        tuple(map(str, stored["notes"])),
-        None if stored["times"] is None else _read_timeline(stored["times"]),
-        Store().put(_read_visits(plan, arrays, strata) if "visits.time" in arrays else None),
+        spread=Spread(stored["paths"], *arrays["spread"]),
+        ranges=arrays["ranges"][np.argsort(strata)],
+        by_state=arrays["rows_by_state"],
+        finished=arrays["finished"],
+        rows=stored["rows"],
+        dropped=stored["dropped"],
+        notes=tuple(stored["notes"]),
+        timeline=None if stored["times"] is None else _read_timeline(stored["times"]),
+        store=Store().put(visits),
+        chunks=arrays["chunks"],
     )
+
+
+def _migrate(contents: Contents) -> Contents:
+    """The contents as the current version would hold them."""
+    if contents.version == 1:  # it kept no fingerprints
+        return contents._replace(version=2, arrays=contents.arrays | {"chunks": np.empty(0, np.int64)})
+    return contents
+
+
+def _restore(contents: Contents, scope: Mapping[str, Any] | None) -> tuple[Plan, State]:
+    check_header(contents.header)
+    stored = contents.header["plan"]
+    plan = _read_plan(stored, _read_reader(stored, _formula_parser(contents, scope)))
+    matched = _with_stored_points(plan, stored, contents.arrays)
+    if matched is None:
+        raise DataError(
+            f"The formula {stored['formula']!r} no longer gives the points that the checkpoint was made for. "
+            "Define the functions that it uses as they were then."
+        )
+    plan, strata = matched
+    return plan, _read_state(plan, contents.header["state"], contents.arrays, strata)
 
 
 def load(path: str | os.PathLike[str], scope: Mapping[str, Any] | None) -> tuple[Plan, State]:
     """Read a checkpoint. `scope` holds the caller's names if the caller trusts the file, and is None otherwise."""
-    header, arrays = read_file(path)
+    contents = _migrate(read_file(path))
     try:
-        _require(header["model"] == "OnlinePanelMarkov", "model")
-        stored, names = header["plan"], header["plan"]["names"]
-        outside = Outside(dict(names["constants"]), dict(names["functions"]), tuple(names["objects"]))
-        if scope is None and (code := unknown_code(stored["formula"], outside)) is not None:
-            raise DataError(
-                f"The formula in this checkpoint uses {code!r}, which goes beyond plain columns and known "
-                "transforms, and would run as Python code. If you trust the file, load it with trust=True."
-            )
-        if lacking := [name for name in outside.objects if name not in (scope or {})]:
-            raise DataError(f"The formula in this checkpoint uses {lacking[0]!r}. Define it before calling load.")
-        plan = _read_plan(
-            stored, ChainMap(outside.namespace(), {name: (scope or {})[name] for name in outside.objects})
-        )
-        if (matched := _with_stored_points(plan, stored, arrays)) is None:
-            raise DataError(
-                f"The formula {stored['formula']!r} no longer gives the points that the checkpoint was made for. "
-                "Define the functions that it uses as they were then."
-            )
-        return matched[0], _read_state(matched[0], header["state"], arrays, matched[1])
+        with collect_warnings(mute_libraries=True), np.errstate(all="ignore"):
+            return _restore(contents, scope)
     except DataError:
         raise
-    except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError) as error:
-        raise damaged(path, f"corrupt: its contents do not fit together ({error})") from error
+    except Exception as error:  # pandas and zoneinfo have many ways to refuse a value
+        raise damaged(path, f"corrupt: its contents do not fit together ({str(error)[:200]})") from error

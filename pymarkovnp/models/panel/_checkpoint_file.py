@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import itertools
 import json
 import math
 import os
@@ -9,20 +10,37 @@ import re
 import secrets
 import shutil
 import struct
+import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"\x89MNP\r\n\x1a\n"
 _PREFIX = struct.Struct("<8sQQQ")  # the magic, the version, the file's length and the header's length
 _DIGEST = 32
 _TYPES = re.compile(r"<f8|<i8|<i2|\|u1|\|S[1-9]\d*")
+_MAX_AXES = 8
+_RENAME_WAITS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # seconds; a reader or a virus scanner lets go within these
+
+
+class Contents(NamedTuple):
+    """What a file holds."""
+
+    version: int
+    size: int  # in bytes
+    header: dict[str, Any]
+    arrays: dict[str, Array]
+
+
+def is_count(value: Any) -> bool:
+    """Whether a value from a header is a whole number, from 0 up to what 64 bits can safely add."""
+    return type(value) is int and 0 <= value < 2**60
 
 
 def _pieces(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Iterator[Any]:
@@ -42,6 +60,16 @@ def _pieces(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Iterator[
     yield from stored
 
 
+def _rename(temporary: Path, target: Path) -> None:
+    """Windows refuses to replace a file while another process has it open, so try for a little while."""
+    for wait in _RENAME_WAITS:
+        try:
+            return os.replace(temporary, target)
+        except PermissionError:
+            time.sleep(wait)
+    os.replace(temporary, target)
+
+
 def write_file(path: str | os.PathLike[str], header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
     """Write beside `path`, flush to disk, and only then take its name."""
     target = Path(os.path.realpath(path))
@@ -56,7 +84,7 @@ def write_file(path: str | os.PathLike[str], header: Mapping[str, Any], arrays: 
             file.write(digest.digest())
             file.flush()
             os.fsync(file.fileno())
-        os.replace(temporary, target)
+        _rename(temporary, target)
     except BaseException:
         temporary.unlink(missing_ok=True)
         raise
@@ -73,15 +101,35 @@ def damaged(path: str | os.PathLike[str], what: str) -> DataError:
     return DataError(f"The checkpoint {os.fspath(path)!r} is {what}. Use an earlier copy, or stream the data again.")
 
 
-def _array(body: memoryview, dtype: str, shape: list[int], offset: int) -> Array:
-    if not _TYPES.fullmatch(dtype) or min([offset, *shape]) < 0:
-        raise ValueError(f"an array has the type {dtype!r} and the shape {shape}")
-    array = np.frombuffer(body, dtype, math.prod(shape), offset).reshape(shape)
-    return array.astype(array.dtype.newbyteorder("="))
+def _extent(entry: Mapping[str, Any]) -> tuple[int, int]:
+    """Where an array's bytes begin and end."""
+    dtype, shape, offset = entry["dtype"], entry["shape"], entry["offset"]
+    sizes = [offset, *shape]
+    if not _TYPES.fullmatch(dtype) or len(shape) > _MAX_AXES or not all(map(is_count, sizes)):
+        raise ValueError("an array has a wrong type, shape or offset")
+    return offset, offset + math.prod(shape) * np.dtype(dtype).itemsize
 
 
-def read_file(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The header and the arrays of a file that is whole, and of a version that this release knows."""
+def _arrays(body: memoryview, table: Mapping[str, Any]) -> dict[str, Array]:
+    """Copies of the arrays. No two may share bytes, so together they are no larger than the file."""
+    extents = sorted(extent for extent in map(_extent, table.values()) if extent[0] < extent[1])
+    if any(earlier[1] > later[0] for earlier, later in itertools.pairwise(extents)):
+        raise ValueError("two arrays overlap")
+    arrays = {}
+    for name, entry in table.items():
+        stored = np.frombuffer(body, entry["dtype"], math.prod(entry["shape"]), entry["offset"])
+        arrays[name] = stored.reshape(entry["shape"]).astype(stored.dtype.newbyteorder("="))
+    return arrays
+
+
+def _finite(text: str) -> float:
+    if not math.isfinite(number := float(text)):
+        raise ValueError("a number is not finite")
+    return number
+
+
+def read_file(path: str | os.PathLike[str]) -> Contents:
+    """The contents of a file that is whole, and of a version that this release knows."""
     with open(path, "rb") as file:
         prefix = file.read(_PREFIX.size)
         if not _MAGIC.startswith(prefix[: len(_MAGIC)]):
@@ -102,9 +150,10 @@ def read_file(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, A
             f"The checkpoint {os.fspath(path)!r} has format version {version}, which is newer than this release "
             f"can read ({VERSION}). Upgrade pymarkovnp."
         )
+    if version < 1 or size > length or header_length > len(rest) - _DIGEST:
+        raise damaged(path, "corrupt: its version or its lengths are wrong")
     try:
-        header, body = json.loads(bytes(rest[:header_length])), rest[header_length:-_DIGEST]
-        arrays = {name: _array(body, a["dtype"], a["shape"], a["offset"]) for name, a in header["arrays"].items()}
+        header = json.loads(bytes(rest[:header_length]), parse_float=_finite, parse_constant=_finite)
+        return Contents(version, size, header, _arrays(rest[header_length:-_DIGEST], header["arrays"]))
     except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError) as error:
         raise damaged(path, f"corrupt: its header cannot be read ({error})") from error
-    return header, arrays

@@ -1,24 +1,25 @@
 """The panel model for data that arrive in chunks, or do not fit in memory."""
 
 import os
-import sys
-from collections.abc import Iterable, Mapping, Sequence
+import threading
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymarkovnp._checks import check_choice
+from pymarkovnp._checks import check_choice, check_count
 from pymarkovnp._errors import DataError, warn
-from pymarkovnp._progress import progress
-from pymarkovnp._types import Array, At
-from pymarkovnp.data._columns import as_frame
+from pymarkovnp._types import At
 from pymarkovnp.data._formula import caller_namespace
 from pymarkovnp.data._stream import make_reader
+from pymarkovnp.data._stream_formula import parse_stream_formula
 from pymarkovnp.models.panel import _checkpoint
+from pymarkovnp.models.panel._online_feed import feed
 from pymarkovnp.models.panel._online_fit import fit_stream
-from pymarkovnp.models.panel._online_paths import Turn, absorb, close, merge, move_table
-from pymarkovnp.models.panel._online_plan import make_plan
+from pymarkovnp.models.panel._online_paths import close, merge, move_table
+from pymarkovnp.models.panel._online_plan import Plan, make_plan
 from pymarkovnp.models.panel._online_state import State
 from pymarkovnp.models.panel._results import PanelResults
 
@@ -30,10 +31,6 @@ _ARGUMENTS = {
     "allowed": "allowed or absorbing",
     "allowed_listed": "allowed",
 }
-
-
-def _is_dask(chunk: Any) -> bool:
-    return isinstance(chunk, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ()))
 
 
 class OnlinePanelMarkov:
@@ -117,12 +114,26 @@ class OnlinePanelMarkov:
     ) -> None:
         columns = {"subject": subject, "time": time, "weights": weights}
         rules = {"time_unit": time_unit, "duplicates": duplicates, "missing": missing}
-        reader = make_reader(formula, at, states, caller_namespace(), None, **columns, **rules)
+        parse = partial(parse_stream_formula, namespace=caller_namespace())
+        reader = make_reader(formula, at, states, parse, None, **columns, **rules)
         smoothing = {"bandwidth": bandwidth, "schedule": schedule, "decay": decay, "weight_power": weight_power}
         chain = {"allowed": allowed, "absorbing": absorbing, "exact_entry": exact_entry, "clock": clock}
         others = {"kernel": kernel, "resolution": resolution, "whole_paths": whole_paths}
-        self._plan = make_plan(reader, smoothing | chain | others)
-        self._state = State.empty(self._plan)
+        plan = make_plan(reader, smoothing | chain | others)
+        self._begin(plan, State.empty(plan))
+
+    def _begin(self, plan: Plan, state: State) -> None:
+        self._plan = plan
+        self._state = state
+        self._changing = threading.RLock()
+        self._saving = threading.Lock()  # so that an older state cannot be written over a newer one
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_changing", "_saving")}
+
+    def __setstate__(self, parts: dict[str, Any]) -> None:
+        vars(self).update(parts)
+        self._begin(self._plan, self._state)
 
     def __repr__(self) -> str:
         return f"<OnlinePanelMarkov: {self._plan.reader.formula.text}, {self.n_rows:,} rows so far>"
@@ -130,13 +141,14 @@ class OnlinePanelMarkov:
     @property
     def nobs(self) -> int:
         """The number of transitions so far."""
-        visits = self._state.store.everything()
+        state = self._state
+        visits = state.store.everything()
         waiting = 0 if visits is None else np.count_nonzero(~visits.opening() & ~visits.counted)
-        return int(self._state.sums.counts.sum() + waiting)
+        return int(state.sums.counts.sum() + waiting)
 
     @property
     def n_rows(self) -> int:
-        """The number of rows given so far, dropped ones included. After `load`, it tells where to resume."""
+        """The number of rows given so far, with dropped ones but not those sent twice: the position to resume at."""
         return self._state.rows
 
     @property
@@ -165,41 +177,43 @@ class OnlinePanelMarkov:
         states, table = self._plan.reader.states, move_table(self._plan, close(self._plan, self._state))
         return pd.DataFrame(table, states.index("from_state"), states.index("to_state"))
 
-    def _after(self, state: State, chunk: Any, bandwidth: Array | None) -> State:
-        if _is_dask(chunk):
-            from pymarkovnp.models.panel._online_dask import absorb_partitions
-
-            return state.add(absorb_partitions(self._plan, state, chunk, bandwidth), self._plan)
-        frame = chunk if isinstance(chunk, pd.DataFrame) else as_frame(chunk)
-        return state.add(absorb(self._plan, state, frame, Turn(bandwidth=bandwidth)), self._plan)
-
-    def _become(self, state: State) -> "OnlinePanelMarkov":
-        for note in state.notes[len(self._state.notes) :]:
-            warn(note)  # first, since the caller may have made warnings errors
-        self._state = state
+    def _change(self, step: Callable[[State], State]) -> "OnlinePanelMarkov":
+        """Replace the state, one thread at a time. Readers need no lock, as a state never changes."""
+        with self._changing:
+            before = self._state
+            after = step(before)
+            if self._state is not before:
+                raise DataError("The iterable of chunks changed the accumulator that it feeds. Let it only yield rows.")
+            for note in after.notes[len(before.notes) :]:
+                warn(note)  # first, since the caller may have made warnings errors
+            self._state = after
         return self
 
-    def update(self, chunk: Any, bandwidth: float | Mapping[str, Any] | None = None) -> "OnlinePanelMarkov":
-        """Add some visits. If anything fails, the accumulator is left as it was.
+    def update(
+        self, chunk: Any, bandwidth: float | Mapping[str, Any] | None = None, *, start: int | None = None
+    ) -> "OnlinePanelMarkov":
+        """Add some visits. If anything fails, the accumulator is left as it was. Calls from threads take turns.
 
         Parameters
         ----------
         chunk : DataFrame, Dask DataFrame, or an iterable of them
             Rows in any order, none older than the last one that an earlier chunk had for its subject. A Dask
-            DataFrame is one chunk, and is computed on the active scheduler.
+            DataFrame is one chunk, and is computed on the active scheduler. Without `start`, a chunk with just
+            the rows of an earlier one is left out, with a warning.
         bandwidth : float or dict, optional
             With ``schedule="batch"``, the bandwidth for this chunk in place of the rule's.
+        start : int, optional
+            The position of the first row among all the rows for this accumulator, from 0. Rows before position
+            `n_rows` are passed over, so a job that is restarted may send them again, in chunks of any size.
 
         Returns
         -------
         OnlinePanelMarkov
             This accumulator.
         """
-        state, given = self._state, self._plan.batch_bandwidth(bandwidth)
-        single = isinstance(chunk, pd.DataFrame | Mapping | str) or _is_dask(chunk) or not isinstance(chunk, Iterable)
-        for one in [chunk] if single else progress(chunk, "Chunks"):
-            state = self._after(state, one, given)
-        return self._become(state)
+        given = self._plan.batch_bandwidth(bandwidth)
+        start = None if start is None else check_count("start", start, 0)
+        return self._change(lambda state: feed(self._plan, state, chunk, given, start))
 
     def merge(self, other: "OnlinePanelMarkov") -> "OnlinePanelMarkov":
         """Add what another accumulator has seen, which is left unchanged.
@@ -223,7 +237,7 @@ class OnlinePanelMarkov:
                 f"The accumulators differ in {_ARGUMENTS.get(key, key)}, so their counts cannot be added. "
                 "Make both with the same arguments."
             )
-        return self._become(merge(self._plan, self._state, other._state))
+        return self._change(lambda state: merge(self._plan, state, other._state))
 
     def fit(
         self, method: str = "likelihood", gaps: Iterable[int] | None = None, regularization: str = "weighted"
@@ -257,7 +271,8 @@ class OnlinePanelMarkov:
         path : str or path-like
             The file. Unless `whole_paths` is set, it holds each subject's id and first and last visits.
         """
-        _checkpoint.save(path, self._plan, self._state)
+        with self._saving:
+            _checkpoint.save(path, self._plan, self._state)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, trust: bool = False) -> "OnlinePanelMarkov":
@@ -278,5 +293,5 @@ class OnlinePanelMarkov:
         """
         check_choice("trust", trust, (False, True))
         stream = cls.__new__(cls)
-        stream._plan, stream._state = _checkpoint.load(path, caller_namespace() if trust else None)
+        stream._begin(*_checkpoint.load(path, caller_namespace() if trust else None))
         return stream

@@ -190,6 +190,11 @@ def _interleave(plan: Plan, parts: list[Visits], timeline: Timeline, tally: Quie
 
 def merge(plan: Plan, one: State, other: State) -> State:
     """The state of an accumulator that was given the rows of both."""
+    if plan.whole_paths and np.isin(other.chunks, one.chunks).any():
+        raise DataError(
+            "Both accumulators were given the same chunk, whose paths would count twice. "
+            "Give each chunk to one of them, and merge each only once."
+        )
     parts = [visits for state in (one, other) if (visits := state.store.everything()) is not None]
     timeline, tally = one.joint_timeline(other, plan), QuietTally(0)
     if len(parts) < 2 or timeline is None:

@@ -194,10 +194,16 @@ def _read_resolution(resolution: Any, time_unit: Any) -> float | None:
     return float(resolution)
 
 
+def check_time_unit(unit: Any, time: str) -> None:
+    """Refuse a `time_unit` that would suit no kind of time column."""
+    example = 0.0 if unit is None or isinstance(unit, Real) else pd.Timedelta(0)
+    read_times(pd.Series([example]), time, unit)
+
+
 def make_plan(reader: Reader, options: Mapping[str, Any]) -> Plan:
     """Check the other arguments of OnlinePanelMarkov, which `options` holds by name."""
     unit = reader.time_unit
-    read_times(pd.Series([0.0 if unit is None or isinstance(unit, Real) else pd.Timedelta(0)]), reader.time, unit)
+    check_time_unit(unit, reader.time)
     check_choice("whole_paths", options["whole_paths"], (False, True))
     kernel, resolution = get_kernel(options["kernel"]), _read_resolution(options["resolution"], unit)
     schedule = read_schedule(reader, kernel, *(options[k] for k in ("bandwidth", "schedule", "decay", "weight_power")))

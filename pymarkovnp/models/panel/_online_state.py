@@ -15,6 +15,12 @@ from pymarkovnp.models.panel._online_sums import Sums
 _MAX_NOTES = 10
 
 
+def _union(one: Array, other: Array) -> Array:
+    """Of two sorted sets; quick if the second is small."""
+    new = other[~np.isin(other, one)]
+    return np.insert(one, np.searchsorted(one, new), new)
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     """The sums, what is remembered of each subject, and the figures for the summary."""
@@ -29,6 +35,10 @@ class State:
     notes: tuple[str, ...] = ()
     timeline: Timeline | None = None
     store: Store = field(default_factory=Store)
+    chunks: Array = field(default_factory=lambda: np.empty(0, np.int64))  # the sorted fingerprints of those given
+
+    def __setstate__(self, parts: dict[str, object]) -> None:
+        vars(self).update({"chunks": np.empty(0, np.int64)} | parts)  # a pickle from 0.1.0 has no fingerprints
 
     @classmethod
     def empty(cls, plan: Plan) -> "State":
@@ -79,4 +89,5 @@ class State:
             notes=tuple(dict.fromkeys(self.notes + other.notes))[:_MAX_NOTES],
             timeline=timeline,
             store=self.store.put(other.store.everything()),
+            chunks=_union(self.chunks, other.chunks),
         )

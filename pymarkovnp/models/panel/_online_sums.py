@@ -34,7 +34,8 @@ def moment_exponents(terms: int) -> tuple[Array, Array]:
 
 def sums_shape(plan: Plan, cells: int) -> tuple[int, ...]:
     """The shape of `Sums.moments`, refused if it is too large to hold."""
-    shape = cells, 2, len(moment_exponents(plan.n_terms)[0]), max(map(len, plan.reader.design.grids))
+    exponents = 1 + 2 * plan.n_terms * (plan.n_terms + 1)  # as many as moment_exponents lists
+    shape = cells, 2, exponents, max(map(len, plan.reader.design.grids))
     check_memory(
         3 * np.prod(shape, dtype=float),
         f"Counts at {shape[3]:,} points for {cells:,} combinations of stratum, move and gap",
