@@ -140,6 +140,23 @@ def factor_trees(text: str) -> list[dict[str, ast.expr]]:
         raise _too_deep() from error
 
 
+def _intercept(node: Any) -> bool | None:
+    """Whether a node of patsy's parse tree adds the intercept or removes it; None if it does neither."""
+    if node.type in ("ONE", "ZERO"):
+        return node.type == "ONE"
+    if node.type not in ("+", "-"):
+        return None
+    last = _intercept(node.args[-1])
+    if len(node.args) == 1 or last or node.args[-1].type == "ZERO":
+        return last if node.type == "+" else not last
+    return _intercept(node.args[0])
+
+
+def keeps_intercept(text: str) -> bool:
+    """Whether the right side of a formula that parses has an intercept."""
+    return _intercept(parse_operators(text).args[-1]) is not False
+
+
 def within_limits(parse: Callable[Concatenate[str, P], T]) -> Callable[Concatenate[str, P], T]:
     """Guard a function that takes a formula first, so that one too large gets a quick DataError."""
 

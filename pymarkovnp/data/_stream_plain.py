@@ -16,7 +16,7 @@ import pandas as pd
 
 from pymarkovnp._errors import DataError
 from pymarkovnp.data._formula import Formula, Term, Variable
-from pymarkovnp.data._formula_syntax import factor_trees
+from pymarkovnp.data._formula_syntax import factor_trees, keeps_intercept
 from pymarkovnp.data._stream_formula import NUMPY_FUNCTIONS, Outside, StreamFormula, operand_names
 
 _MAX_LENGTH = 30_000  # characters, and
@@ -257,4 +257,8 @@ def parse_plain_formula(text: str, at_columns: Collection[str], outside: Outside
         raise _needs_trust(outside.objects[0])
     if len(responses) != 1:
         raise DataError(f"The left side of {text!r} must be the one column that holds the state.")
-    return StreamFormula(Formula(text, responses, terms), outside, translator.standardized)
+    # A stream makes no use of interactions, so the factors stand as a plain sum.
+    products: tuple[tuple[str, ...], ...] = tuple((term.name,) for term in terms)
+    if keeps_intercept(text):
+        products = ((), *products)
+    return StreamFormula(Formula(text, responses, terms, products), outside, translator.standardized)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymarkovnp as mnp
-from pymarkovnp.data._formula_syntax import factor_trees
+from pymarkovnp.data._formula_syntax import factor_trees, keeps_intercept
 
 NOTES = mnp.datasets.banknotes().head(600)
 MODELS = {
@@ -37,6 +37,7 @@ def test_huge_formulas(model, right, message):
 
 
 @pytest.mark.parametrize("right", [" + ".join(["wear"] * 400), " * ".join(["wear"] * 40)], ids=["sum", "product"])
+@pytest.mark.filterwarnings("ignore:In a formula, a power")
 def test_long_formulas_that_expand_to_little_are_accepted(right):
     assert MODELS["panel"](right).fit(bandwidth=0.3).predict([1.5]).columns[0] == "wear"
 
@@ -56,6 +57,16 @@ def test_the_factors_are_patsy_s_and_in_its_order(right):
     terms = patsy.ModelDesc.from_formula(f"y ~ {right} - 1").rhs_termlist
     expected = dict.fromkeys(factor.name() for term in terms for factor in term.factors)
     assert [list(side) for side in factor_trees(f"y ~ {right} - 1")] == [["y"], list(expected)]
+
+
+@settings(max_examples=100)
+@given(
+    st.lists(st.sampled_from(["+ a", "- a", "+ 0", "- 0", "+ 1", "- 1", "+ -1", "- (a + 1)", "+ (0 + b)"]), max_size=4)
+)
+def test_the_intercept_is_patsy_s(parts):
+    for first in ("a", "0", "-1", "-0"):
+        text = " ".join(["y ~", first, *parts])
+        assert keeps_intercept(text) == (patsy.INTERCEPT in patsy.ModelDesc.from_formula(text).rhs_termlist)
 
 
 @pytest.mark.parametrize("values", [{name: range(1000) for name in "abcd"}, {"a": range(10**12)}])

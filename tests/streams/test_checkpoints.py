@@ -229,6 +229,12 @@ def test_the_known_operations_give_what_python_gives(formula, tmp_path):
     assert (tmp_path / "False").read_bytes() == (tmp_path / "True").read_bytes()
 
 
+def test_a_caution_about_the_formula_survives_a_checkpoint(tmp_path):
+    stream("state ~ x - 1", [0.5]).update(VISITS).save(tmp_path / "state")
+    with pytest.warns(mnp.ReliabilityWarning, match="removes the intercept"):
+        load(tmp_path / "state").fit()
+
+
 def test_known_transforms_and_constants_need_no_consent(tmp_path):
     cut, order, root = 0.4, ["b", "a"], np.sqrt
     formula, at = "state ~ root(np.abs(x - 1 / 10**2)) + I(x > cut) + C(group, levels=order)", {"x": 0.7, "group": "a"}
