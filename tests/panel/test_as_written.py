@@ -121,6 +121,15 @@ def test_a_series_model_draws_no_curve_between_two_values(people):
     assert {line.get_linestyle() for line in fit.plot().lines} == {"None"}
 
 
+def test_the_other_series_models_know_a_two_valued_column():
+    rng = np.random.default_rng(0)
+    series = pd.DataFrame({"y": rng.normal(size=400), "a": 1 * (rng.random(400) < 0.7)})
+    density = mnp.TransitionDensity.from_formula("y ~ lag(y) + a", series).fit(method="kernel")
+    assert set(density.predict()["a"]) == {0, 1}
+    with pytest.warns(mnp.ReliabilityWarning, match=r"two values.*C\(a\)"):
+        mnp.CumulativeRegressogram.from_formula("y ~ a", series).fit()
+
+
 def test_thin_strata_are_announced(cohort):
     with pytest.warns(mnp.ReliabilityWarning, match="too thin.*exactly 0.*AdditiveMarkov"):
         fit = disease("C(sex) + C(arm)", cohort).fit()

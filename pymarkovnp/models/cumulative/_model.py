@@ -159,6 +159,12 @@ class CumulativeRegressogram:
         settings = read_binning(axes, bins, interval, binning, min_count)
         parts = fit_parts(data, settings, axes == 2 if detrend is None else bool(detrend))
         notes = []
+        for name in data.design.two_valued:
+            notes.append(
+                f"{name} takes only two values, so an integral along it covers values that never occur. "
+                f"To compare the two groups, write C({name}) beside a numeric term."
+            )
+            warn(notes[-1])
         for part in parts:
             gaps, thin = bin_notes(part.table, part.where)
             doubts = thin + series_notes(data, part)

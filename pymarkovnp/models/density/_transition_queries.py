@@ -94,6 +94,11 @@ def read_points(state: State, at: At) -> Points:
         targets = np.zeros((len(TYPICAL), x.shape[1]))
         targets[:, 0] = np.quantile(x[:, 0], TYPICAL, method="lower")
         nearest = [np.square(x - target).sum(axis=1).argmin() for target in targets]
+        for k, name in enumerate(data.design.numeric_names):
+            if name in data.design.two_valued:  # both of its values are shown
+                column = data.numeric[state.rows[stratum], k]
+                unseen = np.flatnonzero(~np.isin(column, column[nearest]))
+                nearest += list(unseen[np.argsort(np.square(x[unseen]).sum(axis=1))[:1]])
         chosen += list(dict.fromkeys(state.rows[stratum][nearest]))
     frame = pd.DataFrame({v.name: data.values[v].iloc[chosen].array for v in data.design.variables})
     return Points(frame, data.numeric[chosen], data.stratum[chosen])

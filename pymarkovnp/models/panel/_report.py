@@ -1,6 +1,7 @@
 """The summary of a panel fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -82,7 +83,10 @@ def _estimates(surface: Surface, values: Values, alpha: float) -> tuple[str, pd.
     else:
         columns, title = move_limits(surface, values, alpha), f"{title}, with {100 * (1 - alpha):g}% intervals"
     keys = {"from": setting.states.take(chain.source), "to": setting.states.take(chain.target)}
-    return title, tidy(values.points, keys, columns)
+    points = values.points
+    groups = points.frame.filter(list(setting.design.two_valued)).select_dtypes(float)
+    frame = points.frame.assign(**{name: column.map("{:.12g}".format) for name, column in groups.items()})
+    return title, tidy(replace(points, frame=frame), keys, columns)
 
 
 def _fit_notes(surface: Surface, values: Values) -> list[str]:
