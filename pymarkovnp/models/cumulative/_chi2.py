@@ -1,15 +1,16 @@
 """The χ² statistics on increments of the cumulative regressogram (McKeague & Zhang 1991, section 3)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from pymarkovnp._types import Array
-from pymarkovnp.inference._forms import chi2_form
+from pymarkovnp.inference._forms import chi2_form, rescaled_chi2
 from pymarkovnp.models.cumulative._curve import Curve
-from pymarkovnp.models.cumulative._estimator import at_rows, bin_sums, ratio
+from pymarkovnp.models.cumulative._estimator import Regressogram, at_rows, bin_sums, ratio
 from pymarkovnp.models.cumulative._least_squares import NullFit
+from pymarkovnp.models.cumulative._serial import MOST_ROWS, long_run_ratio, n_waves, serial_difference
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +92,18 @@ def mean_test(cells: Cells, fit: NullFit, variance: Array, covariance: str) -> C
     return CellTest(test.departure, test.error, float(statistic), test.df)
 
 
+def serial_test(test: CellTest, cells: Cells, fit: NullFit) -> CellTest:
+    """The test, scaled by the mean long-run variance of the cells' departures, for errors correlated over time."""
+    code, basis, residual = cells.code[:MOST_ROWS], fit.basis[:, :MOST_ROWS], fit.residual[:MOST_ROWS]
+    psi = np.reshape([cells.increments(row) for row in fit.basis], (len(basis), len(test.error))).T
+    waves, ratios = n_waves(len(residual)), []
+    for cell in np.flatnonzero(test.error > 0):
+        weight = at_rows(cells.weight * (cells.cell == cell), code) - psi[cell] @ basis
+        ratios.append(long_run_ratio(weight * residual, waves))
+    statistic = rescaled_chi2(test.statistic, test.df, float(np.mean(ratios)), waves * test.df)
+    return replace(test, statistic=statistic)
+
+
 def variance_noise(cells: Cells, fit: NullFit, squares: Array, dof: Array, kurtosis: Array, covariance: str) -> Array:
     """Estimate the variance of each squared residual in `squares`. `dof` and `kurtosis` are for each bin."""
     if covariance == "plugin":
@@ -106,8 +119,11 @@ def variance_noise(cells: Cells, fit: NullFit, squares: Array, dof: Array, kurto
     return level * at_rows(excess * ratio(cells.count, dof), cells.code)
 
 
-def difference_test(curve: Curve, cell: Array) -> CellTest:
-    """Test that a curve is zero. Its cells are independent; each cell's t value counts as the normal of equal tail."""
+def difference_test(curve: Curve, cell: Array, correlated: list[Regressogram], which: str) -> CellTest:
+    """Test that the difference of two series' curves is zero. Each cell's t counts as the normal of equal tail.
+
+    `correlated` holds both series if the errors of either are correlated over time, and is otherwise empty.
+    """
     departure = np.bincount(cell, curve.grid.volume * curve.centre)
     variance = np.bincount(cell, curve.spread)
     usable = variance > 0
@@ -115,4 +131,9 @@ def difference_test(curve: Curve, cell: Array) -> CellTest:
     if curve.dof is not None:
         dof = 1 / np.bincount(cell, ratio(curve.spread, variance[cell]) ** 2 / curve.dof)[usable]
         scores = -special.ndtri(np.maximum(special.stdtr(dof, -scores), 1e-300))
-    return CellTest(departure, np.sqrt(variance), float(scores @ scores), int(usable.sum()))
+    statistic = float(scores @ scores)
+    if correlated and usable.any():
+        signed = np.sign(departure)
+        signed[usable] *= scores
+        statistic = serial_difference(correlated, which, cell, signed, variance)
+    return CellTest(departure, np.sqrt(variance), statistic, int(usable.sum()))

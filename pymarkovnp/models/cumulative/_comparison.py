@@ -14,7 +14,7 @@ from pymarkovnp.inference._result import TestResult, chi2_result, untestable
 from pymarkovnp.models.cumulative import _report
 from pymarkovnp.models.cumulative._bins import Binning, Grid, choose_grid, read_cells
 from pymarkovnp.models.cumulative._chi2 import difference_test
-from pymarkovnp.models.cumulative._curve import Curve, difference, sampling_curve
+from pymarkovnp.models.cumulative._curve import Curve, adjusted_curve, difference, paper_curve, sampling_curve
 from pymarkovnp.models.cumulative._estimator import MIN_DOF, ratio, regressogram
 from pymarkovnp.models.cumulative._frames import LIMITS, describe_region, tabulate
 from pymarkovnp.models.cumulative._goodness import announce, cell_notes
@@ -63,24 +63,31 @@ def _rebinned(parts: Pair, settings: tuple[Binning, Binning]) -> Pair:
 
 def _unbiased_errors(part: Part) -> Curve:
     """Γ with the upward bias of a squared variance taken from its errors. In a difference, no skew offsets it."""
-    curve, dof = part.curve("variance", "adjusted"), np.maximum(part.table.scatter.dof, MIN_DOF)
+    curve = adjusted_curve(part.table, "variance", part.variance)
+    dof = np.maximum(part.table.scatter.dof, MIN_DOF)
     return replace(curve, error=curve.error * dof / (dof + 2))
+
+
+def _adjusted(part: Part, which: str) -> Curve:
+    """One series' curve for a comparison, with its errors taken as uncorrelated."""
+    return sampling_curve(part.table) if which == "mean" else _unbiased_errors(part)
 
 
 def _difference(parts: Pair, which: str, method: str, simultaneous: bool) -> Curve:
     if all(part.method(which, method, simultaneous) == "paper" for part in parts):
-        return difference(*(part.curve(which, "paper") for part in parts))
-    if which == "mean":
-        return difference(*(sampling_curve(part.table) for part in parts))
-    return difference(*(_unbiased_errors(part) for part in parts))
+        curves = [paper_curve(part.table, which, part.variance) for part in parts]
+    else:
+        curves = [_adjusted(part, which) for part in parts]
+    return difference(*(part.widened(curve, which, method) for part, curve in zip(parts, curves, strict=True)))
 
 
 def _test(parts: Pair, which: str, cells: Any) -> TestResult:
     name, null = f"Equality of two conditional {which}s", f"The two series have the same conditional {which}."
-    curve = _difference(parts, which, "adjusted", False)
+    curve = difference(*(_adjusted(part, which) for part in parts))
     per_axis = read_cells(cells, len(curve.grid.shape))
     cell, grid = curve.grid.cells(per_axis)
-    test = difference_test(curve, cell)
+    correlated = any(part.correlated(which) for part in parts)
+    test = difference_test(curve, cell, [part.table for part in parts if correlated], which)
     if test.df == 0:
         return untestable(name, null, "There is no scatter within the bins to judge the difference by.")
     first, second = (np.bincount(cell, part.table.count).astype(int) for part in parts)

@@ -38,6 +38,7 @@ def topped_up(squares: Array, dof: Array) -> Array:
 class Scatter:
     """The spread about a line fitted in each bin, which leaves out the slope of the mean."""
 
+    residual: Array  # of each row
     squares: Array  # for each row, its squared residual, scaled to have its bin's variance as its mean
     dof: Array
     variance: Array
@@ -77,7 +78,7 @@ class Regressogram:
         weight = np.where((variance > 0) & (dof >= MIN_DOF), dof, 0)
         pooled = np.average(kurtosis, weights=weight * variance**2) if weight.any() else 3.0
         kurtosis = (weight * kurtosis + KURTOSIS_PRIOR * pooled) / (weight + KURTOSIS_PRIOR)
-        return Scatter(squares, dof, topped_up(variance * dof, dof) * (self.count > 0), kurtosis)
+        return Scatter(residual, squares, dof, topped_up(variance * dof, dof) * (self.count > 0), kurtosis)
 
     def _line_residuals(self) -> tuple[Array, Array]:
         """Residuals from least squares within each bin, by Gram-Schmidt, and their degrees of freedom."""

@@ -14,7 +14,7 @@ from pymarkovnp._types import Array, Seed
 from pymarkovnp.data._series import SeriesData
 from pymarkovnp.inference._result import TestResult, chi2_result, untestable
 from pymarkovnp.models.cumulative._bins import THIN, read_cells
-from pymarkovnp.models.cumulative._chi2 import Cells, mean_test, variance_noise, wald_test
+from pymarkovnp.models.cumulative._chi2 import Cells, mean_test, serial_test, variance_noise, wald_test
 from pymarkovnp.models.cumulative._estimator import at_rows, ratio
 from pymarkovnp.models.cumulative._nulls import (
     FittedNull,
@@ -192,6 +192,8 @@ def gof_test(
     columns["z"] = np.where(test.error > 0, ratio(test.departure, test.error), np.nan)
     notes = _fit_notes(fitted, which, problem.target) + cell_notes(counts, len(parts) * math.prod(per_axis), test.df)
     notes += _sample_notes(layout, fitted, which, covariance, test.df)
+    if covariance == "sandwich" and any(part.correlated(which) for part in parts):
+        test = serial_test(test, layout, fit)
     table = pd.concat([table, pd.DataFrame(columns)], axis=1)
     return chi2_result(name, words, test.statistic, test.df, table=table, notes=tuple(notes), **more)
 

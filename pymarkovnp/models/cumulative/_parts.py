@@ -1,6 +1,7 @@
 """A fit as one regressogram for each stratum, and what must be said about it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from pymarkovnp.data._series import SeriesData
 from pymarkovnp.models.cumulative._bins import THIN, Binning, Grid, choose_grid
 from pymarkovnp.models.cumulative._curve import Curve, adjusted_curve, paper_curve
 from pymarkovnp.models.cumulative._estimator import Regressogram, regressogram
+from pymarkovnp.models.cumulative._serial import inflation, is_correlated
 from pymarkovnp.report._frames import attach
 
 MIN_ROWS = 10
@@ -59,7 +61,21 @@ class Part:
     def curve(self, which: str, method: str, simultaneous: bool = True) -> Curve:
         """Λ or Γ, ready for intervals or a band."""
         make = paper_curve if self.method(which, method, simultaneous) == "paper" else adjusted_curve
-        return make(self.table, which, self.variance)
+        return self.widened(make(self.table, which, self.variance), which, method)
+
+    @cached_property
+    def _correlated(self) -> dict[str, bool]:
+        return {which: is_correlated(self.table, which) for which in WHICH}
+
+    def correlated(self, which: str) -> bool:
+        """Whether the errors behind the mean or the variance are plainly correlated over time."""
+        return self._correlated[which]
+
+    def widened(self, curve: Curve, which: str, method: str) -> Curve:
+        """The curve with errors that allow for such correlation, unless the paper's were asked for."""
+        if method == "paper" or not self.correlated(which):
+            return curve
+        return replace(curve, error=curve.error * inflation(self.table, which))
 
     def doubts(self, which: str, method: str | None) -> list[str]:
         """Why the estimate may mislead, or its limits by `method` may cover too seldom."""
