@@ -41,6 +41,12 @@ class RecordData:
     stratum: Array
     joined: Array  # whether the next row carries on from this one
     tally: Tally
+    panel: PanelData  # the same rows, in the order of the time column
+    order: Array | slice  # of the rows here, among those
+
+    def where(self, row: int) -> str:
+        """A row in the user's terms, for an error."""
+        return self.panel.where(int(np.arange(len(self.time))[self.order][row]))
 
     @property
     def time_name(self) -> str:
@@ -246,5 +252,5 @@ def read_record(
     axis = panel.design.axes[0] or panel.axis
     return RecordData(
         formula, panel.design, panel.states, axis, origin, who, time, ends, panel.state[order], panel.stratum[order],
-        joined, panel.tally,
+        joined, panel.tally, panel, order,
     )  # fmt: skip

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from scipy.sparse.csgraph import shortest_path
 
 from pymarkovnp._checks import check_choice
@@ -12,6 +13,12 @@ from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.data._labels import Levels, show
+
+_SHORT_GAPS = 0.1  # the share of the gaps in which dated entries are looked for
+_USUAL_GAPS = 0.75  # the rate of entry comes from this share, since over the longest gaps it need not be constant
+_DATED_EXCESS = 2.0  # subjects who differ, or visits prompted by illness, can explain up to this ratio
+_DATED_LEVEL = 1e-3
+_RATE_ITERATIONS = 20
 
 
 def whole_gaps(gap: Array, largest_time: float) -> Array | None:
@@ -107,3 +114,44 @@ def build_chain(
             "Give data with at least two states, and allow a move between them."
         )
     return Chain(moves, continuous, exact), absorbing, cautions
+
+
+def _entry_rate(gap: Array, entries: int) -> float:
+    """The constant rate at which visits after these gaps would be expected to find this many entries."""
+    rate = entries / gap.sum()
+    for _ in range(_RATE_ITERATIONS if entries else 0):
+        rate *= entries / -np.expm1(-rate * gap).sum()
+    return float(rate)
+
+
+def dated_entry_cautions(states: Levels, origin: Array, destination: Array, gap: Array, exact: Array) -> list[str]:
+    """Caution against a state that is never left, whose entries look dated though `exact` does not say so.
+
+    A visit soon after the last one seldom finds an entry. A dated entry cuts its gap short, so the shortest gaps
+    hold far more entries than their length explains. Gaps are ranked within each state of origin, since the ill
+    may be seen more often.
+    """
+    size, moved = len(states), origin != destination
+    entered = np.bincount(destination[moved], minlength=size) > 0
+    final = entered & (np.bincount(origin[moved], minlength=size) == 0)
+    if not (final & ~exact).any():
+        return []
+    observed, expected = np.zeros(size), np.zeros(size)
+    for state in np.unique(origin[final[destination] & moved]):
+        rows = np.flatnonzero((origin == state) & ~exact[destination])
+        if len(rows) == 0:
+            continue
+        short, usual = np.quantile(gap[rows], [_SHORT_GAPS, _USUAL_GAPS])
+        rows = rows[gap[rows] <= usual]
+        entries = np.bincount(destination[rows], minlength=size) * final
+        rate = _entry_rate(gap[rows], entries.sum())
+        rows = rows[gap[rows] <= short]
+        observed += np.bincount(destination[rows], minlength=size) * final
+        expected += -np.expm1(-rate * gap[rows]).sum() * entries / max(entries.sum(), 1)
+    by_chance = special.gammainc(np.maximum(observed, 1), _DATED_EXCESS * expected)  # a Poisson tail
+    return [
+        f"Entries to state {states.labels[k]!r} seem to be dated, not found at a visit: {observed[k]:,.0f} of them "
+        f"end the shortest gaps, where visits would find about {expected[k]:.2g}. Taken for visits, they bias the "
+        f"rates. If their times are exact, pass exact_entry={states.labels[k]!r}."
+        for k in np.flatnonzero((observed > 0) & (by_chance < _DATED_LEVEL))
+    ]

@@ -15,11 +15,17 @@ from pymarkovnp.models.inhomogeneous._constancy import Constancy, constancy
 from pymarkovnp.models.inhomogeneous._estimator import Smoother, dual_transitions, state_probabilities
 from pymarkovnp.models.inhomogeneous._intensity import Intensity
 from pymarkovnp.models.inhomogeneous._intervals import Bounds, Level, dual_bounds, state_bounds
-from pymarkovnp.models.inhomogeneous._pairs import fitted_chain, make_pairs, seen_moves
+from pymarkovnp.models.inhomogeneous._long_gaps import cut_long_gaps
+from pymarkovnp.models.inhomogeneous._moves import Moves
+from pymarkovnp.models.inhomogeneous._pairs import fitted_chain, make_pairs
 from pymarkovnp.models.inhomogeneous._sample import Sample
 
 FEW_CHANGES = 20
-_WIDEST = 0.5  # standard deviations of the times: the widest kernel deviation that automatic intervals use
+_WIDEST = 0.3  # standard deviations of the times: the widest kernel deviation that automatic intervals use
+_NARROWING = 0.5  # of a cross-validated bandwidth, which blurs a bend by about as much as the noise
+_SPARSE = 20  # times the spread, over the changes of state: a kernel deviation that holds about six of them
+_WIDEST_IF_SPARSE = 0.5
+_FINEST = 0.75  # of the spacing of the data: a narrower kernel has nothing more to see
 
 
 def _hold(estimate: Array, bounds: Bounds) -> Bounds:
@@ -38,19 +44,28 @@ class Fit:
 
     samples: Sequence[Sample]
     continuous: bool
+    moves: Moves
     smoother: Smoother
     automatic: bool  # whether cross-validation chose the smoother's bandwidth
     given_pair_bandwidth: float | None
 
     @cached_property
     def chain(self) -> Chain:
-        """The moves that occur."""
-        return seen_moves(self.samples, self.continuous)
+        """The moves that get a rate."""
+        return self.moves.chain(self.samples, self.continuous)
+
+    @cached_property
+    def whole_pairs(self) -> list[Pairs]:
+        """Each stratum's pairs."""
+        return [make_pairs(sample, self.continuous) for sample in self.samples]
 
     @cached_property
     def pairs(self) -> list[Pairs]:
-        """Each stratum's pairs."""
-        return [make_pairs(sample, self.continuous) for sample in self.samples]
+        """Each stratum's pairs, as the local likelihood takes them."""
+        if not self.moves.exact.any():
+            return self.whole_pairs
+        starts = [sample.time[sample.following >= 0] for sample in self.samples]
+        return [cut_long_gaps(self.chain, pairs, start) for pairs, start in zip(self.whole_pairs, starts, strict=True)]
 
     @cached_property
     def pair_bandwidth(self) -> float:
@@ -62,8 +77,8 @@ class Fit:
         spells = self.samples[0].end is not None
         strata = [make_pairs(sample.visits, True) for sample in self.samples] if spells else self.pairs
         strata = [pairs for pairs in strata if (pairs.origin != pairs.destination).any()]
-        chain = seen_moves([sample.visits for sample in self.samples], self.continuous)
-        if chain.n_moves == 0 or np.ptp(np.concatenate([pairs.covariates for pairs in strata])) == 0:
+        chain = self.moves.chain([sample.visits for sample in self.samples], self.continuous)
+        if chain.n_moves == 0 or not strata or np.ptp(np.concatenate([pairs.covariates for pairs in strata])) == 0:
             return np.inf
         return float(select_smoothing(chain, strata, self.smoother.kernel, np.array([np.nan]), [1]).bandwidth[0])
 
@@ -72,11 +87,22 @@ class Fit:
         """The smoother of the dual-state probabilities."""
         return replace(self.smoother, bandwidth=self.given_pair_bandwidth or self.smoother.bandwidth)
 
-    def _narrowed(self, bandwidth: float, stratum: int) -> float:
-        """Cross-validation may take a faint curve for a line. Intervals have to allow for the curve."""
+    def _narrowed(self, bandwidth: float, stratum: int, of_rates: bool = False) -> float:
+        """The bandwidth of intervals. Cross-validation blurs a bend, and may take a faint one for a line."""
         visits = self.samples[stratum].visits
-        widest = max(_WIDEST * visits.time.std(), visits.typical_gap) / np.sqrt(self.smoother.kernel.variance)
-        return min(bandwidth, float(widest)) if widest > 0 else bandwidth
+        if visits.span == 0:
+            return bandwidth
+        to_kernel = 1 / np.sqrt(self.smoother.kernel.variance)
+        spread = visits.time.std()
+        wanted = min(_NARROWING * bandwidth / to_kernel, _WIDEST * spread)
+        if of_rates:  # which are seen only in changes of state, and only over whole gaps
+            evidence = visits.changes / max(self.chain.n_moves / 2, 1)
+            spacing = max(visits.spacing, visits.typical_gap)
+        else:
+            evidence = visits.changes + visits.n_subjects
+            spacing = visits.spacing
+        filled = min(_SPARSE / max(evidence, 1), _WIDEST_IF_SPARSE) * spread
+        return float(min(bandwidth, max(wanted, filled, _FINEST * spacing) * to_kernel))
 
     @cached_property
     def _intensities(self) -> dict[tuple[int, float], Intensity]:
@@ -84,7 +110,7 @@ class Fit:
 
     def _intensity(self, stratum: int, bandwidth: float) -> Intensity:
         parts = self.chain, self.samples[stratum], self.pairs[stratum], self.smoother.kernel
-        return self._intensities.setdefault((stratum, bandwidth), Intensity(*parts, bandwidth))
+        return self._intensities.setdefault((stratum, bandwidth), Intensity(*parts, bandwidth, self.moves.absorbing))
 
     def _blank(self, count: int) -> Array:
         return np.full((count, self.samples[0].n_states, self.samples[0].n_states), np.nan)
@@ -125,7 +151,9 @@ class Fit:
         automatic = self.given_pair_bandwidth is None
         known = ~np.isnan(estimate).all(axis=(1, 2))
         if method == "intensity":
-            bandwidth = self._narrowed(self.pair_bandwidth, stratum) if automatic else self.pair_bandwidth
+            bandwidth = self._narrowed(self.pair_bandwidth, stratum, True) if automatic else self.pair_bandwidth
+            if not self._intensity(stratum, bandwidth).converges(start, times[known].max()):
+                bandwidth = min(bandwidth / _NARROWING, self.pair_bandwidth)  # some state is too thinly seen
             bounds = self._intensity(stratum, bandwidth).bounds(start, times[known], level, options.rng)
         else:
             pair = self.dual_smoother
@@ -144,8 +172,9 @@ class Fit:
 
     def constancy(self, periods: int | None) -> dict[int, Constancy]:
         """The test's parts, for the strata that have enough changes of state."""
+        spells = self.samples[0].end is not None
         return {
-            stratum: constancy(fitted_chain(self.chain, sample), self.pairs[stratum], periods)
+            stratum: constancy(fitted_chain(self.chain, sample), self.whole_pairs[stratum], periods, spells)
             for stratum, sample in enumerate(self.samples)
             if sample.changes >= FEW_CHANGES and len(self.pairs[stratum])
         }

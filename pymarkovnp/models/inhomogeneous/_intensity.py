@@ -19,6 +19,7 @@ from pymarkovnp.chain._local import LocalFit, LocalLikelihood
 from pymarkovnp.chain._pairs import Pairs
 from pymarkovnp.models.inhomogeneous._estimator import LEAST_MASS
 from pymarkovnp.models.inhomogeneous._intervals import Bounds, Level, critical_values, student
+from pymarkovnp.models.inhomogeneous._misfit import HORIZONS, Misfit, measure_misfit
 from pymarkovnp.models.inhomogeneous._pairs import fitted_chain
 from pymarkovnp.models.inhomogeneous._sample import Sample
 from pymarkovnp.smoothing._kernels import Kernel
@@ -28,6 +29,8 @@ _MOST_KNOTS = 5000
 _LEAST_CELLS = 256
 _DOUBT = 0.01  # the chance of passing through a state at a time without data on it, above which a row is NaN
 _INFLUENCES = 2**22
+_SIZEABLE = 0.02  # the least misfit in a probability that is worth a warning
+_NEAR_ENOUGH = 1.25  # a lag this close to a measured horizon needs no longer one
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,7 @@ class Intensity:
     pairs: Pairs
     kernel: Kernel
     bandwidth: float
+    absorbing: Array  # (S,) bool, as declared
 
     @cached_property
     def _likelihood(self) -> LocalLikelihood:
@@ -100,33 +104,41 @@ class Intensity:
     def _fits(self) -> dict[int, list[Array]]:
         return {}
 
-    def _fit(self, knots: Array) -> LocalFit:
+    def _fit(self, knots: Array, quiet: bool = False) -> LocalFit:
         """The local fits at some of the knots. Each is made once."""
         if new := [knot for knot in knots.tolist() if knot not in self._fits]:
             found = self._likelihood.fit(self._knots[new, None], tolerance=1e-8)
             for k, knot in enumerate(new):
                 self._fits[knot] = [getattr(found, field.name)[k] for field in fields(found)]
         fit = LocalFit(*map(np.array, zip(*(self._fits[knot] for knot in knots.tolist()), strict=True)))
-        if not fit.converged.all():
+        if not (quiet or fit.converged.all()):
             warn(
                 "The local likelihood did not converge at some of the times involved. Try a larger pair_bandwidth.",
                 ConvergenceWarning,
             )
         return fit
 
+    def converges(self, start: float, end: float) -> bool:
+        """Whether the local fits between two times reach their maxima."""
+        first, last = np.interp([start, end], self._knots, np.arange(len(self._knots)))
+        knots = np.arange(int(first), int(np.ceil(last)) + 1)
+        return self.chain.n_moves == 0 or bool(self._fit(knots, quiet=True).converged.all())
+
     @cached_property
     def _ending(self) -> Array:
-        """The states that only ever end a record. They are taken as absorbing."""
-        return (self.sample.table.sum(axis=0) > 0) & ~np.isin(np.arange(self.chain.n_states), self.pairs.origin)
+        """The states that need no data: the absorbing ones, and those that only ever end a record."""
+        entered = self.sample.table.sum(axis=0) > 0
+        starts = np.isin(np.arange(self.chain.n_states), self.pairs.origin)
+        return self.absorbing | (entered & ~starts)
 
-    def _rates(self, times: Array) -> _Rates:
+    def _rates(self, times: Array, quiet: bool = False) -> _Rates:
         place = np.interp(times, self._knots, np.arange(len(self._knots)))
         sides = np.column_stack([np.floor(place + 1e-9), np.ceil(place - 1e-9)]).astype(np.intp)
         upper, size = np.clip(place - sides[:, 0], 0, 1), self.chain.n_states
         knots = np.unique(sides)
         sides = np.searchsorted(knots, sides)
         if self.chain.n_moves:
-            fit = self._fit(knots)
+            fit = self._fit(knots, quiet)
             sizes, mass = np.where(fit.zero, 1e-100, np.exp(fit.theta)), fit.mass[:, :size]
         else:
             sizes, mass = np.zeros((len(knots), 0)), np.tile(self.sample.table.sum(axis=1), (len(knots), 1))
@@ -191,11 +203,43 @@ class Intensity:
         """(times, S, S): P(start, t) for each t."""
         return self._multiply(start, times)[0]
 
+    @cached_property
+    def _misfits(self) -> dict[float, Misfit | None]:
+        return {}
+
+    def _misfit(self, horizon: float) -> Misfit | None:
+        if horizon not in self._misfits:
+            self._misfits[horizon] = measure_misfit(
+                self.chain, lambda times: self._rates(times, quiet=True).theta, self.sample.visits, horizon
+            )
+        return self._misfits[horizon]
+
+    def _stretched(self, lags: Array, matrices: Array, lower: Array, upper: Array) -> Bounds:
+        """The bounds, stretched to hold the misfit at these lags. At one gap, which is fitted, there is none."""
+        gap, size = self.sample.visits.typical_gap, self.chain.n_states
+        horizons, excess, plain = [gap], [np.zeros((size, size))], np.zeros((size, size), dtype=bool)
+        for horizon in gap * np.array(HORIZONS):
+            if lags.max() > _NEAR_ENOUGH * horizons[-1] and (misfit := self._misfit(horizon)):
+                horizons.append(horizon)
+                excess.append(misfit.excess)
+                plain |= misfit.plain
+        shares = np.column_stack([np.interp(lags, horizons, unit) for unit in np.eye(len(horizons))])
+        going = matrices @ self.chain.allowed.any(axis=1)
+        allowance = np.tensordot(shares, excess, 1) * going[:, :, None]
+        if (serious := plain & (np.abs(allowance) > np.maximum((upper - lower) / 2, _SIZEABLE))).any():
+            warn(
+                "The process is not Markov: over a few gaps, the transitions seen differ from the estimates by up to "
+                f"{np.abs(allowance[serious]).max():.2f}. The intervals allow for that up to a horizon of "
+                f"{horizons[-1]:.3g}. Subjects may differ or states be misrecorded; strata can help."
+            )
+        return np.maximum(lower + np.minimum(allowance, 0), 0), np.minimum(upper + np.maximum(allowance, 0), 1)
+
     def bounds(self, start: float, times: Array, level: Level, rng: np.random.Generator) -> Bounds:
         """(times, S, S) bounds by the delta method, about the bias-corrected estimate.
 
         Only the sandwich gives the covariance between knots. It collapses for a move that was seen a few times,
-        so it is scaled up where the model's variances at the knots are the larger.
+        so it is scaled up where the model's variances at the knots are the larger. The bounds stretch to hold what
+        rows several gaps apart show, where that is not what a Markov chain would.
         """
         matrices, jacobian, knots = self._multiply(start, times, differentiate=True)
         if self.chain.n_moves == 0:
@@ -217,5 +261,6 @@ class Intensity:
         gap = np.maximum(times - start, self.sample.visits.typical_gap)
         size = law.exposure[0, : self.chain.n_states] / gap[:, None]
         lower, upper = score_interval(matrices, shift, error, size[:, :, None], critical, bounded=True)
+        lower, upper = self._stretched(times - start, matrices, lower, upper)
         still = (times == start)[:, None, None]
         return np.where(still, matrices, lower), np.where(still, matrices, upper)

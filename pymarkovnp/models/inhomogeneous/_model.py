@@ -1,6 +1,6 @@
 """The model of a finite-state process whose law changes over time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -9,45 +9,31 @@ import pandas as pd
 
 from pymarkovnp._checks import check_choice
 from pymarkovnp._errors import DataError
-from pymarkovnp.data._labels import show
 from pymarkovnp.data._record import RecordData, read_record
 from pymarkovnp.models.inhomogeneous._bandwidth import select_bandwidth
 from pymarkovnp.models.inhomogeneous._estimator import Smoother
 from pymarkovnp.models.inhomogeneous._fit import Fit
+from pymarkovnp.models.inhomogeneous._moves import Moves, check_pairs, note_states
 from pymarkovnp.models.inhomogeneous._results import InhomogeneousResults
 from pymarkovnp.models.inhomogeneous._sample import split_strata
 from pymarkovnp.smoothing._bandwidths import read_bandwidths
 from pymarkovnp.smoothing._kernels import get_kernel
 
 
-def _is_continuous(data: RecordData, clock: str) -> bool:
+def _is_continuous(data: RecordData, clock: str, has_exact_entry: bool) -> bool:
     check_choice("clock", clock, ("auto", "discrete", "continuous"))
     gaps = np.diff(data.time)[data.joined[:-1]]
     broken = (np.abs(gaps - gaps.round()) > 1e-9 + 8 * np.spacing(abs(data.origin) + data.time.max())) | (gaps < 0.5)
     if clock == "discrete" and data.end is not None:
         raise DataError("clock='discrete' does not go with end=, because spells run in continuous time. Drop one.")
+    if clock == "discrete" and has_exact_entry:
+        raise DataError("exact_entry needs the continuous clock. Leave clock='auto', or drop exact_entry.")
     if clock == "discrete" and broken.any():
         raise DataError(
             f"clock='discrete' needs whole steps, but {data.time_name!r} has a gap of {gaps[broken][0]:g}. "
             "Rescale the times, or use clock='continuous'."
         )
-    return clock == "continuous" or data.end is not None or bool(broken.any())
-
-
-def _note_states(data: RecordData) -> None:
-    """Note the states that never occur, and those that only ever end a record."""
-    size = len(data.states)
-    lasting = data.joined if data.end is None else data.end > data.time
-    entered = np.bincount(data.state[1:][data.joined[:-1]], minlength=size)
-    if (unseen := np.bincount(data.state, minlength=size) == 0).any():
-        data.tally.notes.append(f"Never seen: {show(data.states.take(np.flatnonzero(unseen)))}.")
-    if (ending := (entered > 0) & (np.bincount(data.state[lasting], minlength=size) == 0)).any():
-        say = data.tally.caution if entered[ending].sum() > 1 else data.tally.notes.append
-        say(
-            f"Seen only at the end of a record: {show(data.states.take(np.flatnonzero(ending)))}. Transitions take "
-            "such a state as absorbing. State probabilities are shares of the rows observed at each time, so they "
-            "leave out records that ended earlier; for a cohort, use transition_band from its start."
-        )
+    return clock == "continuous" or data.end is not None or has_exact_entry or bool(broken.any())
 
 
 def _read_bandwidth(data: RecordData, value: Any, name: str) -> float | None:
@@ -92,6 +78,9 @@ class InhomogeneousMarkov:
         *,
         end: str | None = None,
         states: Sequence[Any] | None = None,
+        allowed: Iterable[tuple[Any, Any]] | None = None,
+        absorbing: Any = None,
+        exact_entry: Any = None,
         clock: str = "auto",
         time_unit: Any = None,
         duplicates: str = "raise",
@@ -101,8 +90,10 @@ class InhomogeneousMarkov:
             formula, data, subject=subject, end=end, states=states, time_unit=time_unit, duplicates=duplicates,
             missing=missing,
         )  # fmt: skip
-        self._continuous = _is_continuous(record, clock)
-        _note_states(record)
+        self._moves = Moves.read(record, allowed, absorbing, exact_entry)
+        self._continuous = _is_continuous(record, clock, bool(self._moves.exact.any()))
+        check_pairs(record, self._moves, self._continuous)
+        note_states(record, self._moves)
         self._samples = split_strata(
             len(record.states), record.subject, record.time, record.end, record.state, record.stratum, record.joined
         )
@@ -116,6 +107,9 @@ class InhomogeneousMarkov:
         *,
         end: str | None = None,
         states: Sequence[Any] | None = None,
+        allowed: Iterable[tuple[Any, Any]] | None = None,
+        absorbing: Any = None,
+        exact_entry: Any = None,
         clock: str = "auto",
         time_unit: Any = None,
         duplicates: str = "raise",
@@ -137,9 +131,15 @@ class InhomogeneousMarkov:
             formula's time is then its start.
         states : sequence, optional
             The states, in the order wanted. By default those that occur.
+        allowed : list of (from, to), optional
+            The moves that can happen directly. By default, those that some pair of consecutive rows shows.
+        absorbing : label or list, optional
+            States that are never left.
+        exact_entry : label or list, optional
+            Absorbing states, such as death, whose rows give the very time of entry. The state just before is unknown.
         clock : {"auto", "discrete", "continuous"}
             Whether the process moves in whole steps, by a one-step matrix, or at any time, by a generator.
-            ``"auto"`` is discrete when all gaps are whole numbers and there are no spells.
+            ``"auto"`` is discrete when all gaps are whole numbers and there is neither `end` nor `exact_entry`.
         time_unit : str or Timedelta, optional
             For dates, the length of one step or unit, such as ``"week"``. The default is a day.
         duplicates : {"raise", "first", "last"}
@@ -153,8 +153,8 @@ class InhomogeneousMarkov:
             The model, ready to fit.
         """
         return cls(
-            formula, data, subject, end=end, states=states, clock=clock, time_unit=time_unit, duplicates=duplicates,
-            missing=missing,
+            formula, data, subject, end=end, states=states, allowed=allowed, absorbing=absorbing,
+            exact_entry=exact_entry, clock=clock, time_unit=time_unit, duplicates=duplicates, missing=missing,
         )  # fmt: skip
 
     @property
@@ -217,4 +217,5 @@ class InhomogeneousMarkov:
         span = max(sample.limits[1] for sample in self._samples)
         chosen = select_bandwidth(self._samples, shape) if given is None else given
         smoother = Smoother(shape, chosen, span, float(ridge), link, float(taper))
-        return InhomogeneousResults(data, Fit(self._samples, self._continuous, smoother, given is None, pair))
+        fit = Fit(self._samples, self._continuous, self._moves, smoother, given is None, pair)
+        return InhomogeneousResults(data, fit)

@@ -1,30 +1,16 @@
 """Turn samples into the pairs and the chain that the local likelihood takes, with time as the covariate."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
-from pymarkovnp.chain._chain import MAX_MOVES, Chain
-from pymarkovnp.chain._pairs import Pairs
+from pymarkovnp.chain._chain import Chain
+from pymarkovnp.chain._likelihood import fit_counts
+from pymarkovnp.chain._pairs import Cells, Pairs
 from pymarkovnp.models.inhomogeneous._sample import Sample, cut
 
 _EXACT_GAPS = 20_000
 _GAP_CLASS = 0.0998731  # on the log scale
 _MOST_PIECES = 1_000_000
-
-
-def seen_moves(samples: Sequence[Sample], continuous: bool) -> Chain:
-    """The chain whose moves are those that some pair of consecutive rows shows."""
-    size = samples[0].n_states
-    allowed = (sum(sample.table for sample in samples) > 0) & ~np.eye(size, dtype=bool)
-    if allowed.sum() > MAX_MOVES:
-        raise DataError(
-            f"The data show {allowed.sum():,} different moves between states; the likelihood takes at most "
-            f"{MAX_MOVES:,}. Merge some states, or use method='dual'."
-        )
-    return Chain(allowed, continuous, np.zeros(size, dtype=bool))
 
 
 def fitted_chain(chain: Chain, sample: Sample) -> Chain:
@@ -38,6 +24,12 @@ def fitted_chain(chain: Chain, sample: Sample) -> Chain:
     allowed = np.zeros((2 * chain.n_states,) * 2, dtype=bool)
     allowed[: chain.n_states, chain.n_states :] = chain.allowed
     return Chain(allowed, True, np.arange(len(allowed)) >= chain.n_states)
+
+
+def homogeneous_fit(chain: Chain, pairs: Pairs) -> Array:
+    """The parameters of the one chain that fits the pairs best, whatever their times."""
+    cells, cell = Cells.of(pairs.origin, pairs.destination, pairs.gap)
+    return fit_counts(chain, cells, np.bincount(cell, pairs.weight)[None]).theta[0]
 
 
 def _usual_gap(start: Array, gap: Array) -> Array:

@@ -55,8 +55,10 @@ def constancy_test(data: RecordData, fit: Fit, periods: int | None) -> TestResul
         tables.append(attach(table, columns))
     statistic = sum(part.statistic for part in parts.values())
     left = [data.design.stratum_name(k) for k in range(len(fit.samples)) if k not in parts or parts[k].df == 0]
-    notes = (f"The test leaves out the strata with too few changes of state: {show(left)}.",) if left else ()
-    return chi2_result(name, null, statistic, df, table=pd.concat(tables, ignore_index=True), notes=notes)
+    notes = [f"The test leaves out the strata with too few changes of state: {show(left)}."] if left else []
+    if not all(part.matched for part in parts.values()):
+        notes.append("The gaps change over time, so a process that is not Markov can also make the test reject.")
+    return chi2_result(name, null, statistic, df, table=pd.concat(tables, ignore_index=True), notes=tuple(notes))
 
 
 def _own_grid(data: RecordData, fit: Fit, stratum: int, size: int, lead: float = 0.0) -> Points:

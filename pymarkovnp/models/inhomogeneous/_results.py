@@ -80,7 +80,7 @@ class InhomogeneousResults:
             A row for each time (and stratum), and a column for each state.
         """
         points = self._points(times)
-        values = _tables.evaluate(points, lambda stratum, times: (self._fit.states(stratum, times),))[0]
+        values = _tables.state_estimates(self._data, self._fit, points)[0]
         _tables.warn_missing(self._data, points, values)
         index = points.frame.set_index(list(points.frame.columns)).index
         return pd.DataFrame(values, index=index, columns=self._data.states.index("state"))
@@ -100,7 +100,7 @@ class InhomogeneousResults:
             The `at` columns, ``state`` and ``estimate``.
         """
         points = self._points(at)
-        values = _tables.evaluate(points, lambda stratum, times: (self._fit.states(stratum, times),))
+        values = _tables.state_estimates(self._data, self._fit, points)
         return _tables.tidy(self._data, points, values)
 
     def conf_int(
@@ -282,8 +282,8 @@ class InhomogeneousResults:
     def gof_test(self, periods: int | None = None) -> TestResult:
         """Test that the transition law is constant in time, within each stratum.
 
-        The transitions seen in each period are compared with those that one homogeneous chain expects. No
-        bandwidth is involved.
+        The periods are compared with each other, so misfit that they all share does not count, and the variance
+        allows for subjects who differ. No bandwidth is involved.
 
         Parameters
         ----------

@@ -87,6 +87,13 @@ class Sample:
         gaps = self.gap[self.following >= 0]
         return float(gaps[gaps <= np.quantile(gaps, 0.99, method="lower")].mean()) if len(gaps) else 0.0
 
+    @cached_property
+    def spacing(self) -> float:
+        """The usual distance between the distinct times of all subjects: that in which half of the span lies."""
+        steps = np.sort(np.diff(np.unique(self.time)))
+        steps = steps[steps <= np.quantile(steps, 0.99, method="lower")]
+        return float(steps[np.searchsorted(np.cumsum(steps), steps.sum() / 2)])
+
     def within(self, times: Array) -> Array:
         """Which times lie among the data, or beyond them by at most a tenth of their span or one gap."""
         margin = max(0.1 * self.span, self.typical_gap) * (1 + 1e-9)

@@ -20,6 +20,7 @@ from pymarkovnp.models.inhomogeneous._bootstrap import Resampling
 from pymarkovnp.models.inhomogeneous._estimator import memory
 from pymarkovnp.models.inhomogeneous._fit import FEW_CHANGES, Fit
 from pymarkovnp.models.inhomogeneous._intervals import Level
+from pymarkovnp.models.inhomogeneous._moves import shares_doubt
 from pymarkovnp.report._frames import make_room
 
 _COLUMNS = ("estimate", "lower", "upper")
@@ -110,8 +111,21 @@ def matrix_frame(data: RecordData, points: Points, matrices: Array) -> pd.DataFr
     return pd.DataFrame(matrices[0], index=data.states.index("from_state"), columns=data.states.index("to_state"))
 
 
+def warn_shares(data: RecordData, fit: Fit) -> None:
+    """Warn that an estimate from the rows observed at each time leaves out the records that were absorbed."""
+    if doubt := shares_doubt(data, fit.moves):
+        warn(doubt)
+
+
+def state_estimates(data: RecordData, fit: Fit, points: Points) -> Array:
+    """(1, points, S) state probabilities."""
+    warn_shares(data, fit)
+    return evaluate(points, lambda stratum, times: (fit.states(stratum, times),))
+
+
 def state_intervals(data: RecordData, fit: Fit, points: Points, level: Level, options: Resampling) -> pd.DataFrame:
     """State probabilities with their bounds."""
+    warn_shares(data, fit)
     values = evaluate(points, lambda stratum, times: fit.state_intervals(stratum, times, level, options))
     if not options.percentile:
         warn_few_changes(data, fit, points)
@@ -143,6 +157,7 @@ def check_lags(data: RecordData, fit: Fit, strata: Array, lags: Array, method: s
                 "them, or build the model with clock='continuous'."
             )
         return
+    warn_shares(data, fit)
     for stratum in np.unique(strata[strata >= 0]).tolist():
         sample = fit.samples[stratum]
         shortest = memory(sample)

@@ -15,7 +15,14 @@ from pymarkovnp.data._design import Design
 from pymarkovnp.data._interactions import with_interactions
 from pymarkovnp.data._labels import Levels, show
 from pymarkovnp.data._panel import PanelData
-from pymarkovnp.data._structure import build_chain, declared_moves, is_continuous, refuse_forbidden, whole_gaps
+from pymarkovnp.data._structure import (
+    build_chain,
+    dated_entry_cautions,
+    declared_moves,
+    is_continuous,
+    refuse_forbidden,
+    whole_gaps,
+)
 from pymarkovnp.data._times import TimeAxis
 from pymarkovnp.models.panel._running import longest_horizons
 
@@ -151,6 +158,7 @@ def read_transitions(data: PanelData, allowed: Any, absorbing: Any, exact_entry:
         refuse_forbidden(moves, data.states, origin, destination, steps, lambda pair: data.where(start[pair] + 1))
     table = np.bincount(origin * size + destination, minlength=size * size).reshape(size, size)
     chain, is_absorbing, cautions = build_chain(moves, exact, continuous, data.states, table, allowed is not None)
+    cautions += dated_entry_cautions(data.states, origin, destination, gap, exact)
     covariates = data.numeric[start]
     for name, column in zip(data.design.numeric_names, covariates.T, strict=True):
         if column.min() == column.max():
