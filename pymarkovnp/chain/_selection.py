@@ -34,11 +34,12 @@ class Selection:
 
 
 @dataclass(frozen=True)
-class _Expansion:
+class Expansion:
     """One stratum's quadratic log-likelihood, Σ over nodes of response'θ − θ' information θ / 2."""
 
     positions: Array  # (nodes, numeric terms)
     deviation: Array
+    score: Array  # (nodes, moves), at the pilot
     response: Array  # (nodes, moves)
     information: Array  # (nodes, moves, moves)
     shared: sparse.bsr_array  # block (a, b): Σ over subjects of (score at node a)(score at node b)'
@@ -70,7 +71,7 @@ class _Expansion:
         return float(fitted - optimism)
 
 
-def _bin_widths(covariates: Array, most: int) -> Array:
+def bin_widths(covariates: Array, most: int) -> Array:
     """The finest bins that leave at most `most` nodes."""
     widths = np.array([spread(column) for column in covariates.T]) / 64
     positions = bin_covariates(covariates, widths)[1]
@@ -110,7 +111,8 @@ def _shared_scores(pairs: Pairs, node: Array, cell: Array, gradients: Array) -> 
     return sparse.bsr_array(scores.T @ scores, blocksize=(moves, moves))
 
 
-def _expand(chain: Chain, pairs: Pairs, widths: Array) -> _Expansion:
+def expand(chain: Chain, pairs: Pairs, widths: Array) -> Expansion:
+    """Expand about a log-linear pilot fit, on bins of these widths."""
     node, positions = bin_covariates(pairs.covariates, widths)
     cells, cell = Cells.of(pairs.origin, pairs.destination, pairs.gap, node)
     pooled, pooled_cell = Cells.of(pairs.origin, pairs.destination, pairs.gap)
@@ -131,7 +133,7 @@ def _expand(chain: Chain, pairs: Pairs, widths: Array) -> _Expansion:
     response = found.score[0] + (information @ trend[:, :, None])[:, :, 0]
 
     shared = _shared_scores(pairs, node, cell, found.gradients[0])
-    return _Expansion(positions, deviation, response, information, shared)
+    return Expansion(positions, deviation, found.score[0], response, information, shared)
 
 
 def select_smoothing(
@@ -146,8 +148,8 @@ def select_smoothing(
     most = int(np.clip(np.sqrt(len(covariates)) / 2, 24, 200) * (1 if len(bandwidth) == 1 else 4))
     most = int(np.clip(2e9 / size**3, 3 ** min(len(bandwidth), 3), min(most, 300)))
     check_memory(3 * most * size**2, "Cross-validation", "Give bandwidth= and degree=, or rule out moves.")
-    widths = _bin_widths(covariates, max(most, 2 ** len(bandwidth)))
-    expansions = [_expand(chain, pairs, widths) for pairs in strata if len(pairs)]
+    widths = bin_widths(covariates, max(most, 2 ** len(bandwidth)))
+    expansions = [expand(chain, pairs, widths) for pairs in strata if len(pairs)]
     deviation, to_kernel = covariates.std(axis=0), 1 / np.sqrt(kernel.variance)
     scores: dict[tuple[float, ...], float] = {}
 

@@ -1,6 +1,6 @@
 """The difference between the transition matrices at two values of the covariates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,9 +15,9 @@ from pymarkovnp.data._design import Points
 from pymarkovnp.inference._bands import normal_critical
 from pymarkovnp.inference._forms import chi2_form
 from pymarkovnp.inference._result import TestResult, chi2_result, untestable
-from pymarkovnp.models.panel._fit import Smoother
 from pymarkovnp.models.panel._frames import move_keys
 from pymarkovnp.models.panel._matrices import entry_sizes, linearize, transition_matrices
+from pymarkovnp.models.panel._resolution import IntervalSmoother
 from pymarkovnp.models.panel._surface import Surface
 
 if TYPE_CHECKING:
@@ -59,8 +59,8 @@ class Contrast:
         return make_summary("Contrast of transition matrices", facts, [("Estimates", self.table)], [self.test])
 
 
-def _narrowed(surface: Surface) -> Surface:
-    """The fit with its finite bandwidths held below about one standard deviation of their terms.
+def _narrowed(surface: Surface) -> list[IntervalSmoother | None]:
+    """The smoothing for intervals, with its finite bandwidths held below about one standard deviation of their terms.
 
     A wide bandwidth shrinks the very difference that a contrast is after, and cross-validation picks one just
     when that difference happens to look small.
@@ -69,19 +69,19 @@ def _narrowed(surface: Surface) -> Surface:
     smooth = np.isfinite(width)
     limit = 0.7 * np.sqrt(smooth.sum() / surface.options.kernel.variance)
 
-    def narrow(one: Smoother | None) -> Smoother | None:
-        if not isinstance(one, LocalLikelihood):
+    def narrow(one: IntervalSmoother | None) -> IntervalSmoother | None:
+        if one is None or not isinstance(one.centre, LocalLikelihood):
             return one
-        most = limit * one.pairs.covariates.std(axis=0)
-        wide = smooth & (width > most) & (np.ptp(one.pairs.covariates, axis=0) > 0)
-        return replace(one, bandwidth=np.where(wide, most, width)) if wide.any() else one
+        covariates = one.centre.pairs.covariates
+        most = np.where(smooth & (np.ptp(covariates, axis=0) > 0), limit * covariates.std(axis=0), np.inf)
+        return one.narrowed(most, most)
 
-    return replace(surface, smoothers=[narrow(one) for one in surface.smoothers], _memory={})
+    return [narrow(one) for one in surface.resolution.smoothers]
 
 
 def _joined(surface: Surface, points: Points) -> tuple[Array, Uncertainty] | None:
     """The parameters at the two points, and their joint uncertainty. Strata are independent."""
-    parts = list(surface.uncertainty(points, groups=2**22 // surface.setting.chain.n_moves))
+    parts = list(surface.uncertainty(points, 2**22 // surface.setting.chain.n_moves, _narrowed(surface)))
     order = np.argsort(np.concatenate([rows for rows, _, _ in parts] or [np.empty(0)]))
     if len(order) < 2:
         return None
@@ -170,7 +170,7 @@ def contrast(surface: Surface, a: At, b: At, horizon: float, alpha: float) -> Co
     estimate, chain, joined = (
         (matrices[0] - matrices[1]).ravel(),
         surface.setting.chain,
-        _joined(_narrowed(surface), points),
+        _joined(surface, points),
     )
     if joined is None:
         limits, test = np.full((2, len(estimate)), np.nan), untestable(_NAME, null, "A point has no data near it.")

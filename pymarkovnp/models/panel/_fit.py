@@ -17,6 +17,8 @@ from pymarkovnp.smoothing._bandwidths import spread
 from pymarkovnp.smoothing._kernels import Kernel
 
 _MAX_CROSS_VALIDATED = 400  # coefficients in a local linear fit
+CROSS_VALIDATED = "cross-validation over subjects"
+GIVEN = "given"
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,7 @@ def settle_smoothing(
     chain: Chain, strata: list[Pairs], kernel: Kernel, bandwidth: Array, degrees: list[int]
 ) -> tuple[Array, int, tuple[str, ...]]:
     """Choose what the user left open, and say how each choice was made."""
-    free, how = np.isnan(bandwidth), "cross-validation over subjects"
+    free, how = np.isnan(bandwidth), CROSS_VALIDATED
     if chain.n_moves * (1 + len(bandwidth)) <= _MAX_CROSS_VALIDATED or len(bandwidth) == 0:
         selection = select_smoothing(chain, strata, kernel, bandwidth, degrees)
         bandwidth, degree = selection.bandwidth, selection.degree
@@ -64,7 +66,7 @@ def settle_smoothing(
         factor = 2 * (len(covariates) / chain.n_states) ** (-1 / (4 + len(bandwidth))) / np.sqrt(kernel.variance)
         bandwidth = np.where(free, [factor * spread(column) for column in covariates.T], bandwidth)
         degree, how = degrees[0], "a rule of thumb, as there are too many moves to cross-validate"
-    return bandwidth, degree, tuple(how if chosen else "given" for chosen in [*free, len(degrees) > 1])
+    return bandwidth, degree, tuple(how if chosen else GIVEN for chosen in [*free, len(degrees) > 1])
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Transition matrices at a horizon and generators, with intervals and bands."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from pymarkovnp._types import Array, Seed
 from pymarkovnp.chain._chain import MAX_MOVES, Chain
 from pymarkovnp.chain._intervals import delta_method, score_interval
 from pymarkovnp.chain._local import Uncertainty
+from pymarkovnp.data._design import Points
 from pymarkovnp.inference._bands import band_critical, normal_critical, wilson_interval
 from pymarkovnp.linalg._functions import exponential, reported_log
 from pymarkovnp.linalg._generators import to_generator
 from pymarkovnp.linalg._stacks import reachable
+from pymarkovnp.models.panel._resolution import as_estimated
 from pymarkovnp.models.panel._surface import Surface, Values
 from pymarkovnp.models.panel._transitions import Setting
 
@@ -133,6 +136,43 @@ def _one_step_intervals(surface: Surface, values: Values, estimate: Array, criti
     return np.where(free, limits, estimate)
 
 
+def _delta_limits(
+    chain: Chain, theta: Array, uncertainty: Uncertainty, horizon: float, alpha: float, seed: int
+) -> Array:
+    """(2, points, S, S) limits in one stratum, simultaneous if `uncertainty` has influences."""
+    value, jacobian = linearize(chain, theta, horizon)
+    shift, error = delta_method(jacobian, uncertainty)
+    sizes = entry_sizes(chain, uncertainty, horizon)
+    influence = uncertainty.influence
+    critical = normal_critical(alpha) if influence is None else _band_criticals(influence, jacobian, alpha, seed)
+    limits = score_interval(value, shift, error, sizes, critical, True)
+    # An entry that the structure fixes gets an empty interval, which closes on the estimate.
+    empty = np.array([np.inf, -np.inf])[:, None, None]
+    return np.where(np.isinf(sizes), empty, limits).reshape(2, len(theta), chain.n_states, chain.n_states)
+
+
+def _likelihood_limits(surface: Surface, points: Points, horizon: float, alpha: float, band: bool, seed: Seed) -> Array:
+    """(2, points, S, S) limits, NaN where there are no data.
+
+    A band also spans the one at the estimate's own bandwidth. That pays for having chosen the narrower
+    bandwidth from the same data: a bend that is only noise is just where the narrower band fails.
+    """
+    chain, count = surface.setting.chain, len(points)
+    draws_seed = int(random_generator(seed).integers(2**32))
+    band = band and points.numeric.shape[1] > 0 and count > 1
+    check_memory(band * 4000 * count + band * count**2, f"A band over {count:,} points", "Use fewer points.")
+    groups = max(2**24 // (count * chain.n_moves), 500) if band else 0
+    parts = [surface.uncertainty(points, groups)]
+    if band and (plain := as_estimated(surface.smoothers)) != surface.resolution.smoothers:
+        parts.append(surface.uncertainty(points, groups, plain))
+    limits = np.full((2, count, chain.n_states, chain.n_states), np.nan)
+    for rows, fit, uncertainty in itertools.chain(*parts):
+        lower, upper = _delta_limits(chain, fit.theta, uncertainty, horizon, alpha, draws_seed)
+        limits[0, rows] = np.fmin(limits[0, rows], lower)
+        limits[1, rows] = np.fmax(limits[1, rows], upper)
+    return limits
+
+
 def transition_limits(
     surface: Surface, values: Values, horizon: float, alpha: float, band: bool = False, seed: Seed = 0
 ) -> dict[str, Array]:
@@ -143,18 +183,7 @@ def transition_limits(
     if chain.n_moves > MAX_MOVES and horizon == 1 and not chain.continuous:
         limits = _one_step_intervals(surface, values, estimate, critical)
     if limits is None:
-        limits, draws_seed = np.full((2, *estimate.shape), np.nan), int(random_generator(seed).integers(2**32))
-        count = len(values.points)
-        band = band and values.points.numeric.shape[1] > 0 and count > 1
-        check_memory(band * 4000 * count + band * count**2, f"A band over {count:,} points", "Use fewer points.")
-        groups = max(2**24 // (count * chain.n_moves), 500) if band else 0
-        for rows, fit, uncertainty in surface.uncertainty(values.points, groups):
-            value, jacobian = linearize(chain, fit.theta, horizon)
-            shift, error = delta_method(jacobian, uncertainty)
-            influence, sizes = uncertainty.influence, entry_sizes(chain, uncertainty, horizon)
-            criticals = critical if influence is None else _band_criticals(influence, jacobian, alpha, draws_seed)
-            found = np.reshape(score_interval(value, shift, error, sizes, criticals, True), (2, *estimate[rows].shape))
-            limits[:, rows] = np.where(np.isinf(sizes).reshape(found.shape[1:]), estimate[rows], found)
+        limits = _likelihood_limits(surface, values.points, horizon, alpha, band, seed)
     return {"estimate": estimate, "lower": np.minimum(limits[0], estimate), "upper": np.maximum(limits[1], estimate)}
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymarkovnp.chain._local import LocalFit, Uncertainty
 from pymarkovnp.data._design import Points
 from pymarkovnp.data._labels import show
 from pymarkovnp.models.panel._fit import Options, Smoother
+from pymarkovnp.models.panel._resolution import IntervalSmoother, Resolution, resolve_bends
 from pymarkovnp.models.panel._root import Roots, take_roots
 from pymarkovnp.models.panel._transitions import Setting
 
@@ -58,9 +60,9 @@ class Surface:
             if len(rows) and smoother is not None:
                 yield rows, smoother, points.numeric[rows]
 
-    def likelihood_fit(self, stratum: int, smoother: Smoother, numeric: Array) -> LocalFit:
+    def likelihood_fit(self, smoother: Smoother, numeric: Array) -> LocalFit:
         """The local likelihood's maximum at some points of one stratum."""
-        key = (int(stratum), len(numeric), numeric.tobytes())
+        key = (smoother, len(numeric), numeric.tobytes())
         fit = self._memory.get(key)
         if fit is None:
             if len(self._memory) > 4 * len(self.smoothers):
@@ -85,7 +87,7 @@ class Surface:
                 drift[rows] = np.nan_to_num(roots.aggregate(chain) - np.eye(size))
                 rootless[rows] = ~roots.usable.any(axis=1)
             else:
-                fit = self.likelihood_fit(points.stratum[rows[0]], smoother, numeric)
+                fit = self.likelihood_fit(smoother, numeric)
                 drift[rows] = chain.drift(np.where(fit.zero, 0, chain.entries(fit.theta)))
                 mass[rows], stuck[rows] = fit.mass, ~fit.converged
         covered = mass.max(axis=1) >= MIN_MASS
@@ -123,16 +125,45 @@ class Surface:
         if (beyond := outside.any(axis=1) & ~empty).any():
             warn(f"The fit is extrapolated beyond the range of the data{where(beyond)}.")
 
-    def uncertainty(self, points: Points, groups: int = 0) -> Iterator[tuple[Array, LocalFit, Uncertainty]]:
-        """For each stratum: the rows of its points that have data, the likelihood's fit, and its uncertainty."""
+    @cached_property
+    def resolution(self) -> Resolution:
+        """The smoothing for intervals, which is worked out when the first is asked for."""
+        return resolve_bends(self.smoothers, self.options, self.setting.design.numeric_names)
+
+    def uncertainty(
+        self, points: Points, groups: int = 0, smoothing: Sequence[IntervalSmoother | None] | None = None
+    ) -> Iterator[tuple[Array, LocalFit, Uncertainty]]:
+        """For each stratum: the rows of its points that have data, a likelihood's fit, and its uncertainty.
+
+        `smoothing` takes the place of that in `resolution`.
+        """
         if (moves := self.setting.chain.n_moves) > MAX_MOVES:
             raise DataError(
                 f"Intervals are limited to {MAX_MOVES:,} possible moves, and this chain has {moves:,}. "
                 "List the possible ones in allowed=, or merge states."
             )
+        for doubt in self.resolution.doubts:
+            warn(doubt)
         for rows, smoother, numeric in self.groups(points):
-            fit = self.likelihood_fit(points.stratum[rows[0]], smoother, numeric)
-            keep = (fit.mass >= MIN_MASS).any(axis=1)
-            if keep.any():
-                fit = LocalFit(*(getattr(fit, part.name)[keep] for part in fields(fit)))
-                yield rows[keep], fit, smoother.uncertainty(numeric[keep], fit, groups)
+            estimate = self.likelihood_fit(smoother, numeric)
+            known = estimate.mass >= MIN_MASS
+            keep = np.flatnonzero(known.any(axis=1))
+            if len(keep) == 0:
+                continue
+            stratum = (smoothing or self.resolution.smoothers)[points.stratum[rows[0]]]
+            assert stratum is not None
+            centre = self.likelihood_fit(stratum.centre, numeric)
+            # Where the narrower fit runs out of data, the step starts from the estimate.
+            emptied = np.flatnonzero((known & (centre.mass < MIN_MASS)).any(axis=1))
+            fit = _merge(centre, estimate, emptied, keep)
+            yield rows[keep], fit, stratum.corrector.uncertainty(numeric[keep], fit, groups)
+
+
+def _merge(fit: LocalFit, other: LocalFit, replaced: Array, keep: Array) -> LocalFit:
+    """The points to `keep` of one fit, with the `replaced` ones taken from the other."""
+    parts = []
+    for part in fields(fit):
+        values = getattr(fit, part.name).copy()
+        values[replaced] = getattr(other, part.name)[replaced]
+        parts.append(values[keep])
+    return LocalFit(*parts)
