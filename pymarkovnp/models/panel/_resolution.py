@@ -11,8 +11,8 @@ from pymarkovnp.chain._local import LocalLikelihood
 from pymarkovnp.models.panel._fit import CROSS_VALIDATED, GIVEN, Options, Smoother
 
 _UNDERSMOOTHING = 0.7  # a local quadratic fit at this share of a Gaussian bump's width keeps 95% of its height
-_GLOBAL = 4.0  # deviations of a covariate; beyond this, undersmoothing changes nothing
-_LEVEL_TO_NARROW = 0.08  # generous, as a missed bend costs coverage and a false alarm only width
+_GLOBAL = 4.0  # at this many times a covariate's spread, a local fit is as good as global
+_LEVEL_TO_NARROW = 0.12  # generous, as a missed bend costs coverage and a false alarm only width
 _LEVEL_TO_WARN = 0.001  # strict, so that a sound bandwidth gives no warning
 
 
@@ -47,10 +47,10 @@ def as_estimated(smoothers: Sequence[Smoother | None]) -> list[IntervalSmoother 
     return [None if one is None else IntervalSmoother(one, one) for one in smoothers]
 
 
-def _narrowest_bend(scan: BendScan) -> float:
-    """Start from one quadratic, and narrow until nothing is missed. Infinite if there is no bend."""
+def _narrowest_bend(scan: BendScan, start: float = np.inf) -> float:
+    """Narrow the bandwidth from `start` until it misses nothing. Infinite if there is no bend."""
     width = np.inf
-    bandwidth = _GLOBAL * np.ptp(scan.centres)
+    bandwidth = min(start, _GLOBAL * np.ptp(scan.centres))
     while (bend := scan.missed_by(bandwidth, _LEVEL_TO_NARROW)) is not None:
         width = bend
         bandwidth = _UNDERSMOOTHING * bend
@@ -59,12 +59,12 @@ def _narrowest_bend(scan: BendScan) -> float:
 
 def _doubts(scan: BendScan, name: str, bandwidth: float, to_kernel: float) -> list[str]:
     """A warning's text, if a bandwidth that the user gave hides a bend."""
-    bend = scan.missed_by(bandwidth / to_kernel, _LEVEL_TO_WARN)
-    if bend is None:
+    if scan.missed_by(bandwidth / to_kernel, _LEVEL_TO_WARN) is None:
         return []
+    advised = _UNDERSMOOTHING * to_kernel * _narrowest_bend(scan, bandwidth / to_kernel)
     return [
         f"The bandwidth of {bandwidth:.3g} for {name!r} smooths away a bend that the data show, so intervals "
-        f"may miss the truth there. Use bandwidth='auto', or about {_UNDERSMOOTHING * bend * to_kernel:.2g}."
+        f"may miss the truth there. Use bandwidth='auto', or about {advised:.2g}."
     ]
 
 
