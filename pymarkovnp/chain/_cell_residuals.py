@@ -21,6 +21,7 @@ from pymarkovnp.chain._likelihood import unit_diagonal
 
 _GAP_POWERS = np.array([1, 2])  # shared misfit is a quadratic in a bounded function of the gap
 _COLLINEAR = 1e-9  # share of a nuisance's variance below which the others are taken to span it
+_MIN_UNFITTED = 0.5  # the least share of the residuals' variance that a refit is taken to leave
 _CHUNK = 2**19  # numbers in the features of one chunk of records
 
 
@@ -195,9 +196,32 @@ class StratumResiduals:
         squares = 0.0
         for origin in self._origins:
             combinations = self._on_scores.remainder[origin.index] @ directions
-            terms[origin.departures.rows], dispersion = self._origin_terms(origin, combinations)
-            squares += dispersion * np.sum(combinations * (origin.covariance @ combinations))
+            origin_terms, dispersion = self._origin_terms(origin, combinations)
+            unfitted = self._unfitted_share(origin.departures.rows)
+            terms[origin.departures.rows] = origin_terms / np.sqrt(unfitted)
+            squares += dispersion / unfitted * np.sum(combinations * (origin.covariance @ combinations))
         return terms, squares
+
+    def _centred_membership(self, rows: Array) -> Array:
+        member = self._membership(rows, self._records.gap[rows])
+        return member - member.mean(axis=0)
+
+    def _unfitted_share(self, rows: Array) -> float:
+        """The share of the clusters' variance that survives the refit, relative to that in Pearson's test.
+
+        A function of the gap costs one record. A function of the covariates costs as many as a cluster has
+        in one group.
+        """
+        records = self._records
+        assert records.cluster is not None
+        member = self._centred_membership(rows)
+        if not member.any():
+            return 1.0
+        together = np.sum(sum_by(records.cluster[rows], member) ** 2) / np.sum(member**2)
+        of_gap = min(len(np.unique(records.gap[rows])) - 1, len(_GAP_POWERS))
+        cost = records.basis.shape[1] * max(together, 1) + of_gap - 1
+        count = records.weight[rows].sum() ** 2 / records.weight2[rows].sum()
+        return float(max(1 - cost / count, _MIN_UNFITTED))
 
     def _origin_terms(self, origin: _Origin, combinations: Array) -> tuple[Array, float]:
         """The terms of one origin's records and their dispersion, both about a refit with all nuisances."""
@@ -228,8 +252,7 @@ class StratumResiduals:
 
     def _importance(self, rows: Array, combinations: Array) -> Array:
         """(S, S): the form in a record's residuals that gives its squared term, on average over the groups."""
-        member = self._membership(rows, self._records.gap[rows])
-        member -= member.mean(axis=0)
+        member = self._centred_membership(rows)
         by_cell = combinations[: self._width].reshape(self._n_groups, self._chain.n_states, -1)
         return np.tensordot(by_cell, np.tensordot(member.T @ member, by_cell, 1), ([0, 2], [0, 2]))
 

@@ -9,7 +9,7 @@ clusters may be dependent within them.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ MAX_CELLS = 4000
 _MIN_EXPECTED = 5.0
 _MIN_VARIANCE = 0.05  # share of a direction's variance that must survive the estimation
 _MIN_DESIGN_EFFECT = 0.25  # an estimate below this is noise, and could be negative
+_NEGLIGIBLE_NOISE = 1e-12  # relative variance of the design effect that is only rounding
 
 
 @dataclass(frozen=True)
@@ -64,26 +65,36 @@ def _directions(pooling: Array, covariance: Array) -> Array:
     return pooling.T @ (vectors[:, kept] / np.sqrt(values[kept]))
 
 
-def cluster_correction(terms: Array, squares: float, cluster: Array) -> tuple[float, float]:
-    """The design effect and the degrees of freedom of the squared length of the sum of (records, k) terms.
+def _satterthwaite_df(sums: Array) -> float:
+    """(tr V)² / tr V² for the covariance V of the total of (clusters, k) sums.
 
-    If the sum has the covariance V, its squared length has the mean tr V and the variance 2 tr V². A scaled χ² is
-    matched to these (Rao and Scott's second-order correction). Unlike a Wald test, this inverts no sandwich,
-    which sparse cells would make erratic. `squares` stands in for the sum of the terms' own squares.
+    Each cluster's product with itself is left out, which makes both parts unbiased.
     """
-    size = terms.shape[1]
-    sums = sum_by(cluster, terms)
     lengths = np.sum(sums**2, axis=1)
-    between_records = lengths.sum() - np.sum(terms**2)
-    design_effect = max((squares + between_records) / size, _MIN_DESIGN_EFFECT)
-    if np.bincount(cluster).max() == 1:
-        return float(design_effect), size
-    # Each cluster's product with itself is left out, which makes these two unbiased.
     own = np.sum(lengths**2)
     square_of_trace = lengths.sum() ** 2 - own
     trace_of_square = np.sum((sums.T @ sums) ** 2) - own
-    df = square_of_trace / trace_of_square if trace_of_square > 0 else size
-    return float(design_effect), float(np.clip(df, 1, size))
+    size = sums.shape[1]
+    return float(np.clip(square_of_trace / trace_of_square, 1, size)) if trace_of_square > 0 else size
+
+
+def _allow_for_clusters(test: CellTest, terms: Array, squares: float, cluster: Array) -> CellTest:
+    """Correct a statistic that is the squared length of the sum of (records, df) terms.
+
+    If that sum has the covariance V, the statistic has the mean tr V and the variance 2 tr V². A scaled χ² is
+    matched to these (Rao and Scott's second-order correction). Unlike a Wald test, this inverts no sandwich,
+    which sparse cells would make erratic. `squares` stands in for the sum of the terms' own squares.
+    """
+    sums = sum_by(cluster, terms)
+    between_records = np.sum(sums**2, axis=1) - np.bincount(cluster, np.sum(terms**2, axis=1))
+    trace = max(squares + between_records.sum(), _MIN_DESIGN_EFFECT * test.df)
+    df = test.df if np.bincount(cluster).max() == 1 else _satterthwaite_df(sums)
+    statistic = test.statistic / trace * df
+    # The trace is itself noisy, so statistic / df is F. Bartlett's logarithm takes that back to χ².
+    if (noise := np.sum(between_records**2) / trace**2) > _NEGLIGIBLE_NOISE:
+        trace_df = max(2 / noise, 2)
+        statistic = (trace_df + df / 2 - 1) * np.log1p(statistic / trace_df)
+    return replace(test, statistic=float(statistic), df=df, design_effect=float(trace / test.df))
 
 
 def cell_test(
@@ -120,12 +131,12 @@ def cell_test(
     confounded = possible > 0 and 2 * rank <= possible
     statistic = float(np.sum((residual @ directions) ** 2))
 
+    test = CellTest(statistic, rank, observed, expected, 1.0, confounded)
     if rank == 0 or not clustered:
-        return CellTest(statistic, rank, observed, expected, 1.0, confounded)
+        return test
     terms, squares = zip(*(part.record_terms(directions) for part, _ in clustered), strict=True)
     cluster = np.concatenate([units for _, units in clustered])
-    design_effect, df = cluster_correction(np.vstack(terms), sum(squares), cluster)
-    return CellTest(statistic / design_effect * df / rank, df, observed, expected, design_effect, confounded)
+    return _allow_for_clusters(test, np.vstack(terms), sum(squares), cluster)
 
 
 def quantile_breaks(values: Array, weights: Array, most: int) -> Array:

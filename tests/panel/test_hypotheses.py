@@ -29,21 +29,29 @@ def one_subject_for_each_pair(rows):
 
 def rao_scott(rows, column):
     """Pearson's statistic with the second-order correction, written out one origin at a time."""
-    blocks = []
+    blocks, squares, pearsons = [], 0, 0
     for _, part in rows.groupby("state"):
         sides = []
         for name in (column, "to"):
             dummies = pd.get_dummies(part[name], drop_first=True).to_numpy(float)
             sides.append(np.linalg.qr(dummies - dummies.mean(axis=0))[0])
         products = np.sqrt(len(part)) * np.einsum("na,nb->nab", *sides).reshape(len(part), -1)
-        blocks.append(pd.DataFrame(products, part.index))
+        groups = pd.get_dummies(part[column]).astype(float)
+        groups -= groups.mean()
+        together = np.sum(groups.groupby(part["subject"]).sum().to_numpy() ** 2) / np.sum(groups.to_numpy() ** 2)
+        small_sample = 1 - max(together - 1, 0) / len(part)
+        squares += products.shape[1] / small_sample
+        pearsons += np.sum(products.sum(axis=0) ** 2)
+        blocks.append(pd.DataFrame(products / np.sqrt(small_sample), part.index))
     terms = pd.concat(blocks, axis=1, ignore_index=True).fillna(0)
     sums = terms.groupby(rows["subject"]).sum().to_numpy()
     inner = sums @ sums.T
-    trace = terms.shape[1] + np.trace(inner) - np.sum(terms.to_numpy() ** 2)
+    trace = squares + np.trace(inner) - np.sum(terms.to_numpy() ** 2)
     others = ~np.eye(len(inner), dtype=bool)
     df = min(np.outer(np.diag(inner), np.diag(inner))[others].sum() / np.sum(inner[others] ** 2), terms.shape[1])
-    return pytest.approx(inner.sum() / trace * df), pytest.approx(df)
+    between = np.diag(inner) - (terms**2).sum(axis=1).groupby(rows["subject"]).sum()
+    pvalue = stats.f.sf(pearsons / trace, df, 2 * trace**2 / np.sum(between**2))
+    return pytest.approx(stats.chi2.isf(pvalue, df), rel=1e-5), pytest.approx(df)
 
 
 def test_comparisons_are_pearsons_when_each_subject_has_one_step(steps):
