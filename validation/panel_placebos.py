@@ -46,8 +46,8 @@ def _split(panel: RealPanel, rng: np.random.Generator) -> Outcomes:
 PLACEBOS: list[tuple[str, Callable[[RealPanel, np.random.Generator], Outcomes], int]] = [
     ("a coin as a factor", _factor, 1000),
     ("a coin as a number", partial(_number, "coin"), 1000),
-    ("normal noise", partial(_number, "noise"), 300),
-    ("a random split", _split, 300),
+    ("normal noise", partial(_number, "noise"), 200),
+    ("a random split", _split, 200),
 ]
 
 

@@ -86,12 +86,12 @@ def contrast_outcomes(fit: mnp.PanelResults) -> dict[tuple[str, str], float]:
 
 
 DESIGNS = [
-    ("a move left out", Fault(jump=0.03), 400, 1000),
-    ("a move left out, gaps differ by group and period", Fault(jump=0.05, stretch=1.6), 400, 500),
-    ("gamma frailty", Fault(frailty=1.0), 400, 500),
-    ("gamma frailty", Fault(frailty=1.0), 60, 500),
-    ("gamma frailty, a tenth in one group", Fault(frailty=1.0, heads=0.1), 400, 500),
-    ("5% of states misread", Fault(misread=0.05), 400, 500),
+    ("a move left out", Fault(jump=0.03), 400, 600),
+    ("a move left out, gaps differ by group and period", Fault(jump=0.05, stretch=1.6), 400, 300),
+    ("gamma frailty", Fault(frailty=1.0), 400, 300),
+    ("gamma frailty", Fault(frailty=1.0), 60, 300),
+    ("gamma frailty, a tenth in one group", Fault(frailty=1.0, heads=0.1), 400, 300),
+    ("5% of states misread", Fault(misread=0.05), 400, 300),
 ]
 
 

@@ -25,6 +25,10 @@ if TYPE_CHECKING:
 
 _NAME = "Joint test of the contrast"
 _MIN_EVENTS = 3.0  # a move enters the joint test if it is worth this many observations at both points
+_PRIOR_EVENTS = 10.0  # a move with this many has a variance factor halfway between its own and that of all moves
+_MAX_POOLED_EVENTS = 100.0  # keeps one move from settling the factor of all
+_MIN_INFLATION = 0.8  # a little below 1, since the model's variance counts the prior on the slopes as noise
+_CLEAR_MISFIT = 0.001  # a p-value that clean data hardly ever give
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +126,18 @@ def _limits(chain: Chain, theta: Array, uncertainty: Uncertainty, horizon: float
     return np.where(np.isinf(sizes[0]), 0, limits).clip(-1, 1)
 
 
+def _inflation(ratio: Array, events: Array) -> Array:
+    """Each move's factor on the model's variance, from (2, moves) ratios of the sandwich's to it.
+
+    Subjects can differ far more in one move than in another, so a common move has its own factor. A rare move's
+    is mostly noise, and is drawn to that of all moves.
+    """
+    capped = events.clip(max=_MAX_POOLED_EVENTS)
+    overall = np.sum(capped * ratio) / max(capped.sum(), 1e-300)
+    own = (np.sum(events * ratio, axis=0) + _PRIOR_EVENTS * overall) / (events.sum(axis=0) + _PRIOR_EVENTS)
+    return np.maximum(own, _MIN_INFLATION)
+
+
 def _joint_test(chain: Chain, theta: Array, uncertainty: Uncertainty, null: str) -> TestResult:
     """A Wald test on the moves' sizes, with each point's variance moved to their pooled value."""
     value = chain.entries(theta)
@@ -137,10 +153,7 @@ def _joint_test(chain: Chain, theta: Array, uncertainty: Uncertainty, null: str)
     centre = value + shift
     pooled = np.average(centre, axis=0, weights=sizes).clip(0, np.inf if chain.continuous else 1)
     common = shape(pooled) * sizes.min(axis=0) >= _MIN_EVENTS
-    # The sandwich rescales all variances by one factor, which is far better determined than each one's. It may
-    # fall a little below 1, since the model's variance counts the prior on the slopes as noise.
-    events = (shape(value) * sizes * common).clip(max=100)
-    inflation = max(np.sum(events * robust / np.maximum(variance, 1e-300)) / max(events.sum(), 1e-300), 0.8)
+    inflation = _inflation(robust / np.maximum(variance, 1e-300), shape(value) * sizes * common)
     error = np.sqrt(inflation * np.maximum(variance + (shape(pooled) - shape(value)) / sizes, 0))
     terms = (_unit_terms(uncertainty, jacobian) * error[:, None])[:, :, common]
     differences = terms[0] - terms[1]
@@ -181,3 +194,14 @@ def contrast(surface: Surface, a: At, b: At, horizon: float, alpha: float) -> Co
     columns = {"estimate": estimate, "lower": np.minimum(limits[0], estimate), "upper": np.maximum(limits[1], estimate)}
     description = f"P({first}) - P({second}) at horizon {horizon:g}, with {100 * (1 - alpha):g}% intervals"
     return Contrast(pd.DataFrame(move_keys(surface.setting.states) | columns), test, description)
+
+
+def without_clusters(found: Contrast, fit_test: TestResult) -> Contrast:
+    """Qualify a stream's contrast, which cannot allow for subjects that differ, and warn if they seem to."""
+    if fit_test.pvalue < _CLEAR_MISFIT:
+        warn(
+            "gof_test() rejects the chain, and a stream's contrast rests on the Markov property. If subjects differ, "
+            "its intervals are too narrow and its p-value too small. PanelMarkov treats subjects as clusters."
+        )
+    note = "A stream keeps no paths, so the test rests on the Markov property and not on subjects as clusters."
+    return replace(found, test=replace(found.test, notes=(*found.test.notes, note)))

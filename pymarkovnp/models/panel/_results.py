@@ -270,7 +270,9 @@ class PanelResults:
         Contrast
             P(a) − P(b) with intervals in ``table``, and the joint test in ``test``.
         """
-        return _contrast.contrast(self._surface, a, b, self._horizon(horizon), alpha)
+        found = _contrast.contrast(self._surface, a, b, self._horizon(horizon), alpha)
+        source = self._source
+        return found if isinstance(source, tuple) else _contrast.without_clusters(found, source.gof_test(None))
 
     def gap_diagnostics(self, at: At = None) -> pd.DataFrame:
         """Show each gap's part in the root estimator.
