@@ -29,8 +29,20 @@ _CHUNK = 2**19  # numbers in the features of one chunk of records
 class _Regression:
     """Of some features, and of the outcomes, on other features."""
 
-    remainder: Array  # (features, kept): the combinations that are the first features less their regression
+    nuisance: slice  # the features regressed on
+    slopes: Array  # (nuisances, kept): of the first features
     coefficients: Array  # (features,): the log expected numbers would rise by f @ coefficients if refitted
+
+    def remainder(self, values: Array) -> Array:
+        """From (features, ...) values to those of the first features less their regression."""
+        return values[: self.slopes.shape[1]] - self.slopes.T @ values[self.nuisance]
+
+    def expand(self, combinations: Array) -> Array:
+        """Write (kept, ...) combinations of the remainders as combinations of all features."""
+        expanded = np.zeros((len(self.coefficients), *combinations.shape[1:]))
+        expanded[: len(combinations)] = combinations
+        expanded[self.nuisance] = -self.slopes @ combinations
+        return expanded
 
 
 @dataclass(frozen=True)
@@ -50,9 +62,10 @@ class _Sums:
         self.information[np.ix_(index, index)] += other.information
         self.covariance[np.ix_(index, index)] += other.covariance
 
-    def combined(self, by: Array) -> "_Sums":
-        """The sums of the features f @ by."""
-        return _Sums(self.residual @ by, by.T @ self.information @ by, by.T @ self.covariance @ by)
+    def less(self, regression: _Regression) -> "_Sums":
+        """The sums of what a regression leaves of the first features."""
+        left = regression.remainder
+        return _Sums(left(self.residual), left(left(self.information).T), left(left(self.covariance).T))
 
     def regression(self, kept: int, nuisance: slice, scale: Array | None = None) -> _Regression:
         """Regress the first `kept` features on the nuisances.
@@ -66,11 +79,10 @@ class _Sums:
         values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
         spans = values > _COLLINEAR
         root = vectors[:, spans] / np.sqrt(values[spans]) / scale[:, None]
-        remainder = np.eye(len(self.residual), kept)
-        remainder[nuisance] = -root @ (root.T @ self.information[nuisance, :kept])
+        slopes = root @ (root.T @ self.information[nuisance, :kept])
         coefficients = np.zeros(len(self.residual))
         coefficients[nuisance] = root @ (root.T @ self.residual[nuisance])
-        return _Regression(remainder, coefficients)
+        return _Regression(nuisance, slopes, coefficients)
 
 
 @dataclass(frozen=True)
@@ -89,48 +101,48 @@ def _products(columns: Array, by_outcome: Array) -> Array:
     return products.reshape(*by_outcome.shape[:2], columns.shape[1] * by_outcome.shape[2])
 
 
+class CellTotals:
+    """The cells' sums over all strata."""
+
+    def __init__(self, n_states: int, n_groups: int) -> None:
+        size = n_states**2 * n_groups
+        self.counts = np.zeros((3, n_states, n_groups, n_states))  # Σ w O, Σ w E and Σ w² E
+        self.residual = np.zeros(size)
+        self.covariance = np.zeros((size, size))
+        self.raw_covariance = np.zeros((size, size))  # before any regression
+        self.covariance_ignoring_gaps = np.zeros((size, size))  # after that on the covariates' misfit alone
+
+
 class StratumResiduals:
-    """The residuals of one stratum's cells. With `shared_misfit`, only differences between groups are left.
+    """Adds one stratum's cells to `totals`. With `shared_misfit`, only differences between groups are left."""
 
-    Attributes
-    ----------
-    residual, covariance : ndarray
-        Of the cells, after the regression.
-    raw_covariance : ndarray
-        Before it.
-    covariance_ignoring_gaps : ndarray
-        After a regression on only those nuisances that do not vary with the gap.
-    counts : ndarray
-        (3, origin, group, destination): Σ w O, Σ w E and Σ w² E.
-    """
-
-    def __init__(self, chain: Chain, records: Records, n_groups: int, breaks: Array, shared_misfit: bool) -> None:
+    def __init__(self, chain: Chain, records: Records, breaks: Array, shared_misfit: bool, totals: CellTotals) -> None:
         self._chain = chain
         self._records = records
-        self._n_groups = n_groups
+        self._n_groups = totals.counts.shape[2]
         self._shared_misfit = shared_misfit
         self._typical_gap = np.median(records.gap)
         self._weighted = not np.array_equal(records.weight, records.weight2)
-        self._width = n_groups * chain.n_states  # cells of one origin
+        self._width = self._n_groups * chain.n_states  # cells of one origin
         self._n_scores = chain.n_moves * records.basis.shape[1]
         self._n_misfits = chain.n_states * (records.basis.shape[1] + len(_GAP_POWERS)) * shared_misfit
-
-        n_cells = chain.n_states * self._width
-        self.counts = np.zeros((3, chain.n_states, n_groups, chain.n_states))
-        self.raw_covariance = np.zeros((n_cells, n_cells))
-        self.covariance_ignoring_gaps = np.zeros((n_cells, n_cells))
         self._origins: list[_Origin] = []
-        self._total = _Sums.zeros(n_cells + self._n_scores)
-        self._score_information = np.zeros((self._n_scores, self._n_scores))
+
+        n_cells = len(totals.residual)
+        stratum = _Sums.zeros(n_cells + self._n_scores)
+        score_information = np.zeros((self._n_scores, self._n_scores))
+        scores = slice(self._width, self._width + self._n_scores)
         chunk = max(_CHUNK // (chain.n_states * (self._width + self._n_scores + self._n_misfits)), 16)
         for origin in np.intersect1d(chain.source, records.origin):
-            self._add_origin(Departures(chain, records, origin, breaks, chunk, raked=shared_misfit))
+            departures = Departures(chain, records, origin, breaks, chunk, raked=shared_misfit)
+            sums = self._sum_origin(departures, totals.counts[:, origin])
+            score_information += sums.information[scores, scores]
+            self._add_origin(departures, sums, stratum, totals)
 
-        scale = unit_diagonal(self._score_information)[1]
-        self._on_scores = self._total.regression(n_cells, slice(n_cells, None), scale)
-        remainder = self._on_scores.remainder
-        self.residual = self._total.residual @ remainder
-        self.covariance = remainder.T @ self._total.covariance @ remainder
+        self._on_scores = stratum.regression(n_cells, slice(n_cells, None), unit_diagonal(score_information)[1])
+        remaining = stratum.less(self._on_scores)
+        totals.residual += remaining.residual
+        totals.covariance += remaining.covariance
 
     def _membership(self, rows: Array, time: Array) -> Array:
         groups = self._records.grouping(rows, time)
@@ -153,13 +165,14 @@ class StratumResiduals:
             features.append(_products(np.hstack([basis, length[:, None] ** _GAP_POWERS]), indicator))
         return used, np.concatenate(features, axis=2)
 
-    def _sum_origin(self, departures: Departures) -> _Sums:
+    def _sum_origin(self, departures: Departures, counts: Array) -> _Sums:
+        """Sum one origin's features, and add to its `counts`."""
         sums = _Sums.zeros(self._width + self._n_scores + self._n_misfits)
         for outcomes in departures:
             weight = self._records.weight[outcomes.rows, None]
             weight2 = self._records.weight2[outcomes.rows, None]
             counted = np.array([weight * outcomes.observed, weight * outcomes.expected, weight2 * outcomes.expected])
-            self.counts[:, departures.origin] += self._membership(outcomes.rows, outcomes.time).T @ counted
+            counts += self._membership(outcomes.rows, outcomes.time).T @ counted
             used, features = self._features(outcomes)
             expected = outcomes.expected[:, used]
             information = _gram(features, weight * expected)
@@ -168,34 +181,34 @@ class StratumResiduals:
             sums.covariance[:] += _gram(features, weight2 * expected) if self._weighted else information
         return sums
 
-    def _add_origin(self, departures: Departures) -> None:
-        sums = self._sum_origin(departures)
+    def _add_origin(self, departures: Departures, sums: _Sums, stratum: _Sums, totals: CellTotals) -> None:
+        """Regress out one origin's shared misfit, and add what is left to its stratum."""
         width = self._width
         kept = width + self._n_scores
         cells = departures.origin * width + np.arange(width)
-        index = np.concatenate([cells, len(self.raw_covariance) + np.arange(self._n_scores)])
+        index = np.concatenate([cells, len(totals.residual) + np.arange(self._n_scores)])
         on_misfit = sums.regression(kept, slice(kept, None))
-        remaining = sums.combined(on_misfit.remainder)
-        self._total.add(remaining, index)
+        remaining = sums.less(on_misfit)
+        stratum.add(remaining, index)
         self._origins.append(_Origin(departures, on_misfit, remaining.covariance, index))
-        self._score_information += sums.information[width:kept, width:kept]
 
         block = np.ix_(cells, cells)
-        self.raw_covariance[block] = sums.covariance[:width, :width]
-        without_gaps = slice(kept, -len(_GAP_POWERS) * self._chain.n_states) if self._shared_misfit else slice(0)
-        remainder = sums.regression(width, without_gaps).remainder
-        self.covariance_ignoring_gaps[block] = sums.combined(remainder).covariance
+        totals.raw_covariance[block] += sums.covariance[:width, :width]
+        if self._shared_misfit:
+            of_covariates = slice(kept, -len(_GAP_POWERS) * self._chain.n_states)
+            totals.covariance_ignoring_gaps[block] += sums.less(sums.regression(width, of_covariates)).covariance
 
     def record_terms(self, directions: Array) -> tuple[Array, float]:
-        """Split `residual @ directions` into (records, directions) terms, and estimate their sum of squares.
+        """Split the stratum's residuals along some directions into a term for each record, and estimate their squares.
 
         That estimate is the one that the chances imply, times a dispersion pooled over the groups. The terms'
         own squares would not do: they are smallest just when a small group has too few events.
         """
         terms = np.zeros((len(self._records.gap), directions.shape[1]))
         squares = 0.0
+        expanded = self._on_scores.expand(directions)
         for origin in self._origins:
-            combinations = self._on_scores.remainder[origin.index] @ directions
+            combinations = expanded[origin.index]
             origin_terms, dispersion = self._origin_terms(origin, combinations)
             unfitted = self._unfitted_share(origin.departures.rows)
             terms[origin.departures.rows] = origin_terms / np.sqrt(unfitted)
@@ -226,10 +239,10 @@ class StratumResiduals:
     def _origin_terms(self, origin: _Origin, combinations: Array) -> tuple[Array, float]:
         """The terms of one origin's records and their dispersion, both about a refit with all nuisances."""
         rows, size = origin.departures.rows, self._chain.n_states
-        remainder = origin.on_misfit.remainder
-        coefficients = origin.on_misfit.coefficients + remainder @ self._on_scores.coefficients[origin.index]
+        on_misfit = origin.on_misfit
+        coefficients = on_misfit.coefficients + on_misfit.expand(self._on_scores.coefficients[origin.index])
         importance = self._importance(rows, combinations)
-        combinations = remainder @ combinations
+        combinations = on_misfit.expand(combinations)
         terms = np.zeros((len(rows), combinations.shape[1]))
         residuals = np.zeros((len(rows), size))
         implied = np.zeros((size, size))

@@ -15,7 +15,7 @@ import numpy as np
 
 from pymarkovnp._types import Array
 from pymarkovnp.chain._cell_outcomes import Records, ratio
-from pymarkovnp.chain._cell_residuals import StratumResiduals, sum_by
+from pymarkovnp.chain._cell_residuals import CellTotals, StratumResiduals, sum_by
 from pymarkovnp.chain._chain import Chain
 
 __all__ = ["MAX_CELLS", "CellTest", "Records", "cell_test", "quantile_breaks"]
@@ -105,31 +105,23 @@ def cell_test(
     With `shared_misfit` the groups are compared with each other, at like covariates and gaps, and the expected
     counts add up over the groups to the observed ones.
     """
-    size = chain.n_states**2 * n_groups
     breaks = np.array([]) if breaks is None else breaks
-    counts = np.zeros((3, chain.n_states, n_groups, chain.n_states))
-    residual = np.zeros(size)
-    covariance, raw, ignoring_gaps = np.zeros((3, size, size))
+    totals = CellTotals(chain.n_states, n_groups)
     clustered = []
     for records in strata:
-        part = StratumResiduals(chain, records, n_groups, breaks, shared_misfit)
-        counts += part.counts
-        residual += part.residual
-        covariance += part.covariance
-        raw += part.raw_covariance
-        ignoring_gaps += part.covariance_ignoring_gaps
+        part = StratumResiduals(chain, records, breaks, shared_misfit, totals)
         if records.cluster is not None:
             clustered.append((part, records.cluster))
 
-    observed, expected, expected2 = counts
+    observed, expected, expected2 = totals.counts
     pooling = _pooling(chain, ratio(expected**2, expected2))
-    raw_variance = np.sum((pooling @ raw) * pooling, axis=1, keepdims=True)
+    raw_variance = np.sum((pooling @ totals.raw_covariance) * pooling, axis=1, keepdims=True)
     pooling /= np.sqrt(np.maximum(raw_variance, 1e-300))
-    directions = _directions(pooling, covariance)
+    directions = _directions(pooling, totals.covariance)
     rank = directions.shape[1]
-    possible = _directions(pooling, ignoring_gaps).shape[1] if shared_misfit else 0
+    possible = _directions(pooling, totals.covariance_ignoring_gaps).shape[1] if shared_misfit else 0
     confounded = possible > 0 and 2 * rank <= possible
-    statistic = float(np.sum((residual @ directions) ** 2))
+    statistic = float(np.sum((totals.residual @ directions) ** 2))
 
     test = CellTest(statistic, rank, observed, expected, 1.0, confounded)
     if rank == 0 or not clustered:

@@ -4,6 +4,7 @@ A true null that is tested at 5% in 30 tries is rejected more than 5 times with 
 The levels themselves are measured in validation/panel_placebos.py and validation/panel_wrong_models.py.
 """
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -110,3 +111,32 @@ def test_order_units_weight_scale_and_chunks_change_nothing(name, monkeypatch):
         time=lambda frame: 12 * frame["time"], w=lambda frame: 7 * frame["w"]
     )
     assert run(changed) == pytest.approx(plain, rel=1e-3)
+
+
+def test_a_contrast_allows_for_subjects_that_differ_in_one_move_only():
+    rng, count, pvalues = np.random.default_rng(0), 120, []
+    for _ in range(60):
+        leaving = np.column_stack([rng.beta(1, 2, count), np.full(count, 0.5)])
+        state = np.zeros((count, 60), int)
+        for step in range(1, 60):
+            now = state[:, step - 1]
+            state[:, step] = now ^ (rng.random(count) < leaving[np.arange(count), now])
+        subject, time = np.indices(state.shape).reshape(2, -1)
+        visits = pd.DataFrame({"id": subject, "t": time, "state": state.ravel(), "coin": subject % 2})
+        pvalues.append(fit(visits, clock="discrete").contrast({"coin": 0}, {"coin": 1}).test.pvalue)
+    assert np.sum(np.array(pvalues) < 0.05) <= 8
+    assert 0.4 < np.mean(pvalues) < 0.6
+
+
+def test_a_streams_contrast_warns_when_the_chain_does_not_fit():
+    def contrast(fault):
+        stream = mnp.OnlinePanelMarkov(
+            "state ~ C(coin)", "id", "t", range(3), {"coin": [0, 1]}, resolution=0.05, allowed=MOVES
+        )
+        return stream.update(fault.draw(3000, np.random.default_rng(0))).fit().contrast({"coin": 0}, {"coin": 1})
+
+    with pytest.warns(mnp.MarkovWarning, match="If subjects differ"):
+        contrast(Fault(frailty=2.0))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", mnp.MarkovWarning)
+        assert "keeps no paths" in contrast(Fault()).test.notes[-1]
