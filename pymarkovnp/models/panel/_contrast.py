@@ -1,6 +1,6 @@
 """The difference between the transition matrices at two values of the covariates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
