@@ -202,6 +202,17 @@ def test_a_term_cannot_make_text_or_integers_without_bound(path, term):
         load(path)
 
 
+def test_a_small_file_cannot_ask_for_much_work(path):
+    def enlarge(header):
+        terms = " + ".join(f"C(group + (x > {k}), levels=many)" for k in range(100))
+        header["plan"].update(formula=f"state ~ x + {terms}", strata=[[0] * 100])
+        header["plan"]["names"].update(constants={"many": list(range(10_000))})
+
+    rewrite(path, enlarge)
+    with pytest.raises(mnp.DataError, match="much time and memory"):
+        load(path)
+
+
 def test_fuzzed_headers_load_or_raise_a_data_error():
     outcomes = fuzz(400)
     assert [outcome for outcome in outcomes if outcome.fault] == []

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from pymarkovnp._checks import MAX_STATES, MAX_STRATA
+from pymarkovnp._errors import DataError
 from pymarkovnp.data._formula import Formula
 from pymarkovnp.data._stream_formula import is_constant
 from pymarkovnp.data._stream_times import KINDS
@@ -13,7 +14,8 @@ Rule = Callable[[Any], bool]
 
 _MAX_WORD = 200  # characters in the name of a time zone, a frequency or a unit, which libraries will parse
 _MAX_WITNESSES = 100  # a writer keeps at most seven
-_FREE_VALUES = 2**22  # that the terms may take at the points of `at`, beyond one for each byte of the file
+_FREE_VALUES = 2**21  # that the terms may take at the points of `at`, beyond one for each byte of the file
+_VALUES_PER_LEVEL = 40  # that take as long to compute as one listed level takes to read
 
 
 def require(holds: Any, what: str) -> None:
@@ -152,4 +154,8 @@ def check_workload(formula: Formula, contents: Contents) -> None:
     require(len(formula.terms) == len(plan["bandwidth"]) + len(plan["strata"][0]), "number of terms")
     points = len(plan["at"][0]["values"]) if plan["at"] else 0
     levels = sum(len(term.levels or ()) for term in formula.terms)
-    require(points * len(formula.terms) + levels <= _FREE_VALUES + contents.size, "size of at")
+    if points * len(formula.terms) + _VALUES_PER_LEVEL * levels > _FREE_VALUES + contents.size:
+        raise DataError(
+            "The formula in this checkpoint has so many terms, points and levels that a small file would take much "
+            "time and memory. If you trust the file, load it with trust=True."
+        )
