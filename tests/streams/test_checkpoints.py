@@ -144,6 +144,7 @@ def test_a_newer_version_and_another_kind_of_file(path):
         lambda header: header["arrays"].update(copy=header["arrays"]["moments"]),
         lambda header: header["arrays"]["cells"].update(shape=["a", 10**9]),
         lambda header: header["plan"].update(clock="wall"),
+        lambda header: header["plan"].update(resolution=10**400),
         lambda header: header["plan"].update(allowed=[[-1, 0]]),
         lambda header: header["state"].update(rows=-1),
         lambda header: header["state"].update(rounding=float("nan")),

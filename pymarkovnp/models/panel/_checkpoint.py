@@ -200,7 +200,9 @@ def _read_schedule(stored: Mapping[str, Any], reader: Reader) -> Schedule:
     require(constant.shape == automatic.shape == (len(reader.design.numeric_terms),), "number of bandwidths")
     require((constant > 0).all(), "bandwidth")
     points = np.concatenate(reader.design.grids)
-    return Schedule(stored["schedule"], constant, automatic, stored["decay"], stored["weight_power"], points)
+    return Schedule(
+        stored["schedule"], constant, automatic, float(stored["decay"]), float(stored["weight_power"]), points
+    )
 
 
 def _read_plan(stored: Mapping[str, Any], reader: Reader) -> Plan:
@@ -218,7 +220,7 @@ def _read_plan(stored: Mapping[str, Any], reader: Reader) -> Plan:
         listed=stored["allowed_listed"],
         exact=np.isin(np.arange(size), stored["exact_entry"]),
         continuous=stored["clock"] == "continuous",
-        resolution=stored["resolution"],
+        resolution=None if stored["resolution"] is None else float(stored["resolution"]),
         whole_paths=stored["whole_paths"],
     )
 

@@ -1,5 +1,6 @@
 """What each field of a checkpoint's header may hold. Nothing is done with a header until it has passed."""
 
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -57,12 +58,16 @@ def _object(**rules: Rule) -> Rule:
     return check
 
 
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) <= sys.float_info.max
+
+
 def _number(low: float, high: float = float("inf")) -> Rule:
-    return lambda value: _NUMBER(value) and low <= value <= high
+    return lambda value: _is_number(value) and low <= value <= high
 
 
 def _is_positive(value: Any) -> bool:
-    return _NUMBER(value) and value > 0
+    return _is_number(value) and value > 0
 
 
 def _is_word(value: Any) -> bool:
@@ -90,15 +95,14 @@ def _is_at_column(value: Any) -> bool:
 _NULL = _of_type(type(None))
 _FLAG = _of_type(bool)
 _TEXT = _of_type(str)
-_NUMBER = _of_type(int, float)
 _NAME = _of_type(str, int, bool)
 _LABEL = _of_type(str, int, float, bool)
-_VALUES = {"number": _NUMBER, "time": _NUMBER, "label": _LABEL, "flag": _FLAG}
+_VALUES = {"number": _is_number, "time": _is_number, "label": _LABEL, "flag": _FLAG}
 _TIMES = _object(
     kind=_one_of(*KINDS),
     zone=_of_type(type(None), str, int),
     day_first=_either(_NULL, _FLAG),
-    witnesses=_list(_NUMBER, 1, _MAX_WITNESSES),
+    witnesses=_list(_is_number, 1, _MAX_WITNESSES),
 )
 _PLAN = _object(
     formula=_TEXT,
