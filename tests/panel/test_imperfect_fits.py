@@ -140,3 +140,9 @@ def test_a_streams_contrast_warns_when_the_chain_does_not_fit():
     with warnings.catch_warnings():
         warnings.simplefilter("error", mnp.MarkovWarning)
         assert "keeps no paths" in contrast(Fault()).test.notes[-1]
+
+
+def test_a_coin_gets_the_same_test_as_a_factor_and_as_a_number():
+    visits = Fault(jump=0.03).draw(400, np.random.default_rng(0))
+    factor, number = (fit(visits, terms).covariate_test() for terms in ("C(coin)", "coin"))
+    assert (number.statistic, number.df) == pytest.approx((factor.statistic, factor.df))
