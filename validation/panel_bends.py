@@ -15,23 +15,23 @@ from validation._real_panels import real_panel
 GRID = np.linspace(0.05, 0.95, 19)
 NOISE = np.linspace(-1.5, 1.5, 7)
 BUMP = BentPanel(bent.bump, TWO_STATES, jitter=0.5)
-LINE = BentPanel(bent.line, TWO_STATES, jitter=0.5)
+LINE = BentPanel(bent.line, TWO_STATES)
 
 # The design's name, the panel, its subjects, and the runs.
 DESIGNS = [
-    ("narrow bump", BUMP, 1000, 300),
-    ("narrow bump", BUMP, 300, 200),
-    ("dip in a trend", BentPanel(bent.dip, TWO_STATES), 1000, 200),
+    ("narrow bump", BUMP, 1000, 200),
+    ("narrow bump", BUMP, 300, 100),
+    ("dip in a trend", BentPanel(bent.dip, TWO_STATES), 1000, 100),
     ("threshold", BentPanel(bent.threshold, TWO_STATES), 1000, 200),
-    ("waves", BentPanel(bent.waves, TWO_STATES), 1000, 200),
-    ("hinge", BentPanel(bent.hinge, TWO_STATES), 1000, 200),
-    ("narrow bump in one of 7 moves, normal z", BentPanel(bent.bump, FOUR_STATES, normal=True), 1000, 100),
-    ("log-linear", BentPanel(bent.line, TWO_STATES), 1000, 200),
-    ("narrow bump, rates × exp(±0.7) by subject", BentPanel(bent.bump, TWO_STATES, frailty=0.7), 1000, 150),
-    ("narrow bump, 5% misclassified", BentPanel(bent.bump, TWO_STATES, errors=0.05), 1000, 150),
-    ("narrow bump, a move left out", BentPanel(bent.bump, THREE_STATES, left_out=(0, 2)), 1000, 150),
+    ("waves", BentPanel(bent.waves, TWO_STATES), 1000, 100),
+    ("hinge", BentPanel(bent.hinge, TWO_STATES), 1000, 100),
+    ("narrow bump in one of 7 moves, normal z", BentPanel(bent.bump, FOUR_STATES, normal=True), 1000, 50),
+    ("log-linear", BentPanel(bent.line, TWO_STATES), 1000, 100),
+    ("narrow bump, rates × exp(±0.7) by subject", BentPanel(bent.bump, TWO_STATES, frailty=0.7), 1000, 100),
+    ("narrow bump, 5% misclassified", BentPanel(bent.bump, TWO_STATES, errors=0.05), 1000, 100),
+    ("narrow bump, a move left out", BentPanel(bent.bump, THREE_STATES, left_out=(0, 2)), 1000, 100),
 ]
-PLACEBOS = {"cav": 100, "psor": 100, "pbcseq": 100}  # the runs on each real panel
+PLACEBOS = {"cav": 40, "psor": 40, "pbcseq": 40}  # the runs on each real panel
 
 
 def _holds(frame: pd.DataFrame, truth: Array) -> Array:

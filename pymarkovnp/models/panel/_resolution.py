@@ -10,9 +10,10 @@ from pymarkovnp.chain._bends import BendScan
 from pymarkovnp.chain._local import LocalLikelihood
 from pymarkovnp.models.panel._fit import CROSS_VALIDATED, GIVEN, Options, Smoother
 
-_UNDERSMOOTHING = 0.7  # a local quadratic fit at this share of a Gaussian bump's width keeps 95% of its height
+_UNDERSMOOTHING = 0.7  # of a cross-validated bandwidth; it leaves a quarter of a local quadratic fit's bias
+_SHARE_OF_BEND = 0.55  # of a bend's width; less than a bump needs, as a steep rise shows best in too wide a window
 _GLOBAL = 4.0  # at this many times a covariate's spread, a local fit is as good as global
-_LEVEL_TO_NARROW = 0.12  # generous, as a missed bend costs coverage and a false alarm only width
+_LEVEL_TO_NARROW = 0.1  # generous, as a missed bend costs coverage and a false alarm only width
 _LEVEL_TO_WARN = 0.001  # strict, so that a sound bandwidth gives no warning
 
 
@@ -53,7 +54,7 @@ def _narrowest_bend(scan: BendScan, start: float = np.inf) -> float:
     bandwidth = min(start, _GLOBAL * np.ptp(scan.centres))
     while (bend := scan.missed_by(bandwidth, _LEVEL_TO_NARROW)) is not None:
         width = bend
-        bandwidth = _UNDERSMOOTHING * bend
+        bandwidth = _SHARE_OF_BEND * bend
     return width
 
 
@@ -61,7 +62,7 @@ def _doubts(scan: BendScan, name: str, bandwidth: float, to_kernel: float) -> li
     """A warning's text, if a bandwidth that the user gave hides a bend."""
     if scan.missed_by(bandwidth / to_kernel, _LEVEL_TO_WARN) is None:
         return []
-    advised = _UNDERSMOOTHING * to_kernel * _narrowest_bend(scan, bandwidth / to_kernel)
+    advised = _SHARE_OF_BEND * to_kernel * _narrowest_bend(scan, bandwidth / to_kernel)
     return [
         f"The bandwidth of {bandwidth:.3g} for {name!r} smooths away a bend that the data show, so intervals "
         f"may miss the truth there. Use bandwidth='auto', or about {advised:.2g}."
@@ -92,7 +93,7 @@ def resolve_bends(smoothers: Sequence[Smoother | None], options: Options, names:
             bend = to_kernel * _narrowest_bend(BendScan.along(term, chain, strata))
             centre[term] = min(centre[term], bend)
             if np.isfinite(bend):
-                share[term] = _UNDERSMOOTHING
+                share[term] = _SHARE_OF_BEND
             elif centre[term] < _GLOBAL * deviation[term] * to_kernel:
                 share[term] = _UNDERSMOOTHING ** (1 / len(smooth))  # terms with no bend share one cost in width
     return Resolution([None if one is None else one.narrowed(centre, share * centre) for one in plain], doubts)
