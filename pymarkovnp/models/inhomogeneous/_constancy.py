@@ -14,7 +14,7 @@ from scipy import sparse, special
 from pymarkovnp._types import Array
 from pymarkovnp.chain._cell_test import MAX_CELLS, quantile_breaks
 from pymarkovnp.chain._chain import Chain
-from pymarkovnp.chain._pairs import MIN_CLUSTERS, Pairs
+from pymarkovnp.chain._pairs import MIN_CLUSTERS, Pairs, combine
 from pymarkovnp.inference._forms import rescaled_chi2
 from pymarkovnp.models.inhomogeneous._pairs import homogeneous_fit
 from pymarkovnp.models.inhomogeneous._sample import cut
@@ -26,6 +26,7 @@ _GAP_CLASSES = 5
 _HAZARD_CLASSES = 20  # of the time since the last visit; no fitted chain smooths these, so they are finer
 _LEAST_OVERLAP = 0.5  # of the information on the periods, which must survive matching the gaps
 _LEAST_VARIANCE = 0.05  # a contrast with less than this share of its cells' variance is all but fixed
+_MOST_LEVERAGE = 0.9
 _MOST_CLUSTERS = 1000  # more subjects are summed in groups
 _STRETCHES = 20  # at least; few and long, so that they outlast the memory of a record
 _STRETCHES_PER_PERIOD = 4
@@ -62,7 +63,8 @@ class _Trials:
 class _Comparison:
     """The periods' contrasts for some trials, standardised to be independent and N(0, 1) in a Markov chain."""
 
-    terms: Array  # (clusters, contrasts), which sum to the contrasts
+    scores: Array  # (contrasts,)
+    terms: Array  # (clusters, contrasts): each one's part, enlarged by what centring took from it
     scatter: Array  # the same, of the residuals about each period's own mean
     observed: Array  # (periods, S)
     expected: Array
@@ -156,7 +158,11 @@ def _compare(trials: _Trials, period: Array, n_periods: int, cluster: Array) -> 
         return np.hstack(parts) @ contrasts
 
     scatter = by_cluster(_centred(residual, trials.exposure, period))
-    return _Comparison(by_cluster(residual), scatter, observed, np.maximum(expected, 0))
+    owner = combine([cluster, kind], len(kind))[0]
+    leverage = np.bincount(owner, trials.exposure)[owner] / np.bincount(kind, trials.exposure)[kind]
+    terms = by_cluster(residual / (1 - np.minimum(leverage, _MOST_LEVERAGE))[:, None] ** 0.5)
+    scores = _sums(period, residual, n_periods).ravel() @ contrasts
+    return _Comparison(scores, terms, scatter, observed, np.maximum(expected, 0))
 
 
 def _between_subjects(statistic: float, df: int, terms: Array) -> float:
@@ -183,7 +189,7 @@ def _remembers(trials: Sequence[_Trials], pairs: Pairs) -> bool:
     """Whether what follows a state plainly depends on its having just been entered, as in no Markov chain."""
     moved = (pairs.origin != pairs.destination)[:-1] & (np.diff(pairs.subject) == 0)
     group, cluster = np.append(0, moved), np.zeros(len(pairs), np.intp)
-    scores = np.hstack([_compare(some, group, 2, cluster).terms[0] for some in trials])
+    scores = np.hstack([_compare(some, group, 2, cluster).scores for some in trials])
     return bool(len(scores) and special.chdtrc(len(scores), scores @ scores) < _MEMORY_LEVEL)
 
 
@@ -236,7 +242,7 @@ def constancy(chain: Chain, pairs: Pairs, periods: int | None, spells: bool) -> 
         observed[:, some.origin] += part.observed
         expected[:, some.origin] += part.expected
     terms = np.hstack([np.empty((cluster[-1] + 1, 0)), *(part.terms for part in parts)])
-    statistic, df = float(np.sum(terms.sum(axis=0) ** 2)), terms.shape[1]
+    statistic, df = float(sum(part.scores @ part.scores for part in parts)), terms.shape[1]
     if spells:
         exposure = np.bincount(period * size + pairs.origin, pairs.gap, periods * size)
         statistic, df = _deviance(observed, exposure.reshape(periods, size))

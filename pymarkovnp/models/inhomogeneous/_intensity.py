@@ -214,25 +214,31 @@ class Intensity:
             )
         return self._misfits[horizon]
 
-    def _stretched(self, lags: Array, matrices: Array, lower: Array, upper: Array) -> Bounds:
+    def _stretched(self, lags: Array, matrices: Array, bounds: Bounds, critical: Array) -> Bounds:
         """The bounds, stretched to hold the misfit at these lags. At one gap, which is fitted, there is none."""
         gap, size = self.sample.visits.typical_gap, self.chain.n_states
-        horizons, excess, plain = [gap], [np.zeros((size, size))], np.zeros((size, size), dtype=bool)
+        horizons, measured = [gap], [np.zeros((2, size, size))]
+        plain = np.zeros((size, size), dtype=bool)
         for horizon in gap * np.array(HORIZONS):
             if lags.max() > _NEAR_ENOUGH * horizons[-1] and (misfit := self._misfit(horizon)):
                 horizons.append(horizon)
-                excess.append(misfit.excess)
+                measured.append(np.stack([misfit.excess, misfit.error]))
                 plain |= misfit.plain
         shares = np.column_stack([np.interp(lags, horizons, unit) for unit in np.eye(len(horizons))])
         going = matrices @ self.chain.allowed.any(axis=1)
-        allowance = np.tensordot(shares, excess, 1) * going[:, :, None]
-        if (serious := plain & (np.abs(allowance) > np.maximum((upper - lower) / 2, _SIZEABLE))).any():
+        allowance, error = np.tensordot(shares, measured, 1).swapaxes(0, 1) * going[:, :, None]
+        lower, upper = bounds
+        half = (upper - lower) / 2
+        if (serious := plain & (np.abs(allowance) > np.maximum(half, _SIZEABLE))).any():
             warn(
                 "The process is not Markov: over a few gaps, the transitions seen differ from the estimates by up to "
                 f"{np.abs(allowance[serious]).max():.2f}. The intervals allow for that up to a horizon of "
                 f"{horizons[-1]:.3g}. Subjects may differ or states be misrecorded; strata can help."
             )
-        return np.maximum(lower + np.minimum(allowance, 0), 0), np.minimum(upper + np.maximum(allowance, 0), 1)
+        doubt = np.hypot(half, critical * error) - half
+        lower = lower + np.minimum(allowance - doubt, 0)
+        upper = upper + np.maximum(allowance + doubt, 0)
+        return np.maximum(lower, 0), np.minimum(upper, 1)
 
     def bounds(self, start: float, times: Array, level: Level, rng: np.random.Generator) -> Bounds:
         """(times, S, S) bounds by the delta method, about the bias-corrected estimate.
@@ -261,6 +267,6 @@ class Intensity:
         gap = np.maximum(times - start, self.sample.visits.typical_gap)
         size = law.exposure[0, : self.chain.n_states] / gap[:, None]
         lower, upper = score_interval(matrices, shift, error, size[:, :, None], critical, bounded=True)
-        lower, upper = self._stretched(times - start, matrices, lower, upper)
+        lower, upper = self._stretched(times - start, matrices, (lower, upper), critical)
         still = (times == start)[:, None, None]
         return np.where(still, matrices, lower), np.where(still, matrices, upper)

@@ -31,6 +31,7 @@ class Misfit:
     """The share seen less the share fitted, for each pair of states, among the records still under observation."""
 
     excess: Array  # (S, S), shrunk to 0 where chance explains it
+    error: Array  # (S, S): its standard error, shrunk alike
     plain: Array  # (S, S) bool: whether it is beyond doubt
 
 
@@ -80,5 +81,7 @@ def measure_misfit(chain: Chain, theta_at: Callable[[Array], Array], visits: Sam
     excess = sums.sum(axis=0) / total * (np.count_nonzero(counts, axis=0) >= _LEAST_CLUSTERS)
     # One more row of the opposite outcome keeps a move that was never seen from having no variance.
     variance = (np.sum((sums - counts * excess) ** 2, axis=0) + 1) / total**2
-    signal = np.maximum(1 - variance / np.maximum(excess**2, 1e-300), 0)
-    return Misfit(excess * signal, excess**2 > _PLAIN**2 * variance)
+    squares = excess**2 / variance
+    overall = squares.sum() / max(np.count_nonzero(squares), 1)  # misfit in some moves makes it credible in the others
+    signal = 1 - 1 / np.maximum(squares, max(overall, 1))
+    return Misfit(excess * signal, np.sqrt(variance) * signal * (squares > 0), squares > _PLAIN**2)
