@@ -16,7 +16,7 @@ from pymarkovnp._errors import (
     ReliabilityWarning,
 )
 from pymarkovnp.data._reshape import grid, wide_to_long
-from pymarkovnp.inference._result import TestResult
+from pymarkovnp.report._test_result import TestResult
 
 if TYPE_CHECKING:
     from pymarkovnp.models.cumulative._comparison import CumulativeComparison
@@ -30,18 +30,18 @@ if TYPE_CHECKING:
     from pymarkovnp.models.distribution._results import TransitionDistributionResults
     from pymarkovnp.models.inhomogeneous._model import InhomogeneousMarkov
     from pymarkovnp.models.inhomogeneous._results import InhomogeneousResults
-    from pymarkovnp.models.panel._contrast import Contrast
     from pymarkovnp.models.panel._model import PanelMarkov
-    from pymarkovnp.models.panel._online import OnlinePanelMarkov
-    from pymarkovnp.models.panel._results import PanelResults
+    from pymarkovnp.models.stream._model import OnlinePanelMarkov
+    from pymarkovnp.results.chain._contrast import Contrast
+    from pymarkovnp.results.kernel._results import PanelResults
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "PanelMarkov": "models.panel._model",
-    "PanelResults": "models.panel._results",
-    "Contrast": "models.panel._contrast",
-    "OnlinePanelMarkov": "models.panel._online",
+    "PanelResults": "results.kernel._results",
+    "Contrast": "results.chain._contrast",
+    "OnlinePanelMarkov": "models.stream._model",
     "InhomogeneousMarkov": "models.inhomogeneous._model",
     "InhomogeneousResults": "models.inhomogeneous._results",
     "CumulativeRegressogram": "models.cumulative._model",

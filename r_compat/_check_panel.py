@@ -9,7 +9,7 @@ import pandas as pd
 from pymarkovnp import DataError
 from pymarkovnp._progress import progress
 from pymarkovnp._types import Array, At
-from pymarkovnp.data._design import Points
+from pymarkovnp.terms._design import Points
 from r_compat._check_root import check_root
 from r_compat._errors import RError
 from r_compat._likelihood import SEARCHED, Problem, compare_maximum

@@ -8,8 +8,8 @@ import pandas as pd
 
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
-from pymarkovnp.chain._local import _PARAMETRIC_RIDGE, RIDGE, LocalLikelihood
-from pymarkovnp.chain._pairs import Cells
+from pymarkovnp.estimate._local import _PARAMETRIC_RIDGE, RIDGE, LocalLikelihood
+from pymarkovnp.estimate._pairs import Cells
 from r_compat._errors import RError
 from r_compat._report import DISAGREE, OWN, UNCHECKED, Ledger
 from r_compat._session import call, script

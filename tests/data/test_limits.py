@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymarkovnp as mnp
-from pymarkovnp.data._formula_syntax import factor_trees, keeps_intercept
+from pymarkovnp.terms._formula_syntax import factor_trees, keeps_intercept
 
 NOTES = mnp.datasets.banknotes().head(600)
 MODELS = {

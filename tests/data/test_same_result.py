@@ -113,7 +113,7 @@ def test_a_lag_never_reaches_across_a_missing_value_or_a_subject(kind):
 
 
 def test_a_second_lag_needs_the_value_between():
-    from pymarkovnp.data._series import read_series
+    from pymarkovnp.terms._series import read_series
 
     series = read_series("x ~ lag(x, 2)", pd.DataFrame({"x": [1, 2, 3, np.nan, 5, 6, 7, 8]}))
     assert np.column_stack([series.numeric, series.response]).tolist() == [[1, 3], [5, 7], [6, 8]]

@@ -3,8 +3,8 @@ import pytest
 import pywt
 from numpy.testing import assert_allclose
 
-from pymarkovnp.smoothing._bases import Histogram, Legendre, Piecewise, Trigonometric, dense, gauss_nodes
-from pymarkovnp.smoothing._wavelets import Wavelet
+from pymarkovnp.estimate._bases import Histogram, Legendre, Piecewise, Trigonometric, dense, gauss_nodes
+from pymarkovnp.estimate._wavelets import Wavelet
 
 NODES, WEIGHTS = gauss_nodes(4096, 3)
 CASES = [(Trigonometric(), 4, 9), (Legendre(), 3, 8), (Histogram(), 2, 16), (Piecewise(3), 8, 32), (Wavelet(), 8, 32)]

@@ -8,8 +8,8 @@ from scipy import stats
 
 import pymarkovnp as mnp
 from pymarkovnp import TransitionDistribution
-from pymarkovnp.inference._pit import null_transforms, pit_test, thirds
 from pymarkovnp.models.distribution._gof import rank_transforms, student_transforms
+from pymarkovnp.results.series._pit import null_transforms, pit_test, thirds
 from tests.distribution import naive
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pymarkovnp as mnp
-from pymarkovnp.chain._bends import BendScan
+from pymarkovnp.estimate._bends import BendScan
 from validation import _bent_panels as bent
 from validation._bent_panels import FOUR_STATES, TWO_STATES, BentPanel, first_move
 

@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 
 import pymarkovnp as mnp
-from pymarkovnp.chain import _cell_outcomes, _cell_residuals
-from pymarkovnp.chain._cell_test import Records, cell_test
 from pymarkovnp.chain._chain import Chain
+from pymarkovnp.inference import _cell_outcomes, _cell_residuals
+from pymarkovnp.inference._cell_test import Records, cell_test
 from tests.panel.naive import MOVES as CAV_MOVES
 from tests.panel.naive import frozen_panel, model
 from validation._real_panels import real_panel

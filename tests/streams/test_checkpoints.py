@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 import pymarkovnp as mnp
-from pymarkovnp.models.panel._checkpoint_file import read_file
+from pymarkovnp.models.stream._checkpoint_file import read_file
 from tests.streams import fixture
 from tests.streams.naive import assert_same, batch, panel, pieces, stream
 from validation.checkpoints import fuzz
@@ -314,7 +314,7 @@ def test_the_rename_is_tried_again_for_a_while(path, monkeypatch, refusals):
 STALLING_SAVE = """
 import sys, time
 import pymarkovnp as mnp
-from pymarkovnp.models.panel import _checkpoint_file
+from pymarkovnp.models.stream import _checkpoint_file
 
 def stalling(header, arrays, pieces=_checkpoint_file._pieces):
     yield from list(pieces(header, arrays))[:-4]

@@ -9,8 +9,6 @@ import pandas as pd
 from pymarkovnp._checks import check_alpha, check_choice
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array, At, Seed
-from pymarkovnp.data._series import SeriesData
-from pymarkovnp.inference._result import TestResult, chi2_result, untestable
 from pymarkovnp.models.cumulative import _report
 from pymarkovnp.models.cumulative._bins import Binning, Grid, choose_grid, read_cells
 from pymarkovnp.models.cumulative._chi2 import difference_test
@@ -19,6 +17,8 @@ from pymarkovnp.models.cumulative._estimator import MIN_DOF, ratio, regressogram
 from pymarkovnp.models.cumulative._frames import LIMITS, describe_region, tabulate
 from pymarkovnp.models.cumulative._goodness import announce, cell_notes
 from pymarkovnp.models.cumulative._parts import WHICH, Part, bounds
+from pymarkovnp.report._test_result import TestResult, chi2_result, untestable
+from pymarkovnp.terms._series import SeriesData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,11 +7,11 @@ import pandas as pd
 
 from pymarkovnp._errors import NoDataWarning, warn
 from pymarkovnp._types import Array, At
-from pymarkovnp.data._design import Points
-from pymarkovnp.data._series import SeriesData
 from pymarkovnp.models.cumulative._bins import Grid
 from pymarkovnp.models.cumulative._parts import stratum_columns
 from pymarkovnp.report._frames import attach
+from pymarkovnp.terms._design import Points
+from pymarkovnp.terms._series import SeriesData
 
 LIMITS = ("estimate", "lower", "upper")
 

@@ -11,8 +11,6 @@ import pandas as pd
 from pymarkovnp._checks import check_choice, check_memory
 from pymarkovnp._errors import ConvergenceWarning, DataError, NoDataWarning, ReliabilityWarning, warn
 from pymarkovnp._types import Array, Seed
-from pymarkovnp.data._series import SeriesData
-from pymarkovnp.inference._result import TestResult, chi2_result, untestable
 from pymarkovnp.models.cumulative._bins import THIN, read_cells
 from pymarkovnp.models.cumulative._chi2 import Cells, mean_test, serial_test, variance_noise, wald_test
 from pymarkovnp.models.cumulative._estimator import at_rows, ratio
@@ -26,6 +24,8 @@ from pymarkovnp.models.cumulative._nulls import (
     is_given,
 )
 from pymarkovnp.models.cumulative._parts import WHICH, Part, bounds, stratum_columns
+from pymarkovnp.report._test_result import TestResult, chi2_result, untestable
+from pymarkovnp.terms._series import SeriesData
 
 COVARIANCES = ("sandwich", "plugin", "constant")
 PLUGIN_COUNT = 25  # with fewer observations to a bin, the plug-in covariance is too small

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from pymarkovnp._checks import check_choice, check_count
 from pymarkovnp._errors import DataError, NoDataWarning, warn
 from pymarkovnp.data._labels import show
-from pymarkovnp.data._series import SeriesData, read_series, series_from_array
 from pymarkovnp.models.cumulative._bins import read_binning
 from pymarkovnp.models.cumulative._parts import MIN_ROWS, bin_notes, fit_parts, series_notes
 from pymarkovnp.models.cumulative._results import CumulativeResults
+from pymarkovnp.terms._series import SeriesData, read_series, series_from_array
 
 MAX_SCALE = 1e18  # the band for the variance with two lags sums products of eight values, and their squares
 

@@ -12,9 +12,9 @@ import pandas as pd
 from pymarkovnp._checks import check_memory
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
-from pymarkovnp.data._null import null_design
-from pymarkovnp.data._series import SeriesData
 from pymarkovnp.models.cumulative._least_squares import NullFit, fit_function, fit_linear
+from pymarkovnp.terms._null import null_design
+from pymarkovnp.terms._series import SeriesData
 
 NullArgument: TypeAlias = str | float | Callable[..., Any] | None
 Rows: TypeAlias = Array | slice

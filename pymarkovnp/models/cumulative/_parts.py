@@ -9,13 +9,13 @@ import pandas as pd
 from pymarkovnp._checks import check_choice
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
-from pymarkovnp.data._design import Design
-from pymarkovnp.data._series import SeriesData
 from pymarkovnp.models.cumulative._bins import THIN, Binning, Grid, choose_grid
 from pymarkovnp.models.cumulative._curve import Curve, adjusted_curve, paper_curve
 from pymarkovnp.models.cumulative._estimator import Regressogram, regressogram
 from pymarkovnp.models.cumulative._serial import inflation, is_correlated
 from pymarkovnp.report._frames import attach
+from pymarkovnp.terms._design import Design
+from pymarkovnp.terms._series import SeriesData
 
 MIN_ROWS = 10
 FEW_ROWS = 50

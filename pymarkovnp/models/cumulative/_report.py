@@ -8,8 +8,6 @@ import pandas as pd
 
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
-from pymarkovnp.data._series import SeriesData
-from pymarkovnp.inference._result import TestResult, untestable
 from pymarkovnp.models.cumulative._bins import Binning, Grid
 from pymarkovnp.models.cumulative._curve import Curve
 from pymarkovnp.models.cumulative._frames import describe_region
@@ -17,6 +15,8 @@ from pymarkovnp.models.cumulative._goodness import gof_test
 from pymarkovnp.models.cumulative._nulls import is_given
 from pymarkovnp.models.cumulative._parts import WHICH, Part, stratum_columns
 from pymarkovnp.report._frames import attach
+from pymarkovnp.report._test_result import TestResult, untestable
+from pymarkovnp.terms._series import SeriesData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

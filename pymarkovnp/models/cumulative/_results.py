@@ -10,7 +10,6 @@ from pymarkovnp._alpha import guard_alpha
 from pymarkovnp._checks import check_alpha, check_choice
 from pymarkovnp._errors import DataError, NoDataWarning, warn
 from pymarkovnp._types import Array, At, Seed
-from pymarkovnp.inference._result import TestResult
 from pymarkovnp.models.cumulative import _goodness, _report
 from pymarkovnp.models.cumulative._bins import Binning
 from pymarkovnp.models.cumulative._comparison import CumulativeComparison, compare
@@ -18,6 +17,7 @@ from pymarkovnp.models.cumulative._curve import accumulate
 from pymarkovnp.models.cumulative._frames import LIMITS, tabulate
 from pymarkovnp.models.cumulative._nulls import NullArgument
 from pymarkovnp.models.cumulative._parts import METHODS, WHICH, Part, bounds, stratum_columns
+from pymarkovnp.report._test_result import TestResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

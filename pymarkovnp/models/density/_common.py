@@ -9,9 +9,9 @@ import pandas as pd
 from pymarkovnp._checks import check_memory, read_floats
 from pymarkovnp._errors import DataError, NoDataWarning, warn
 from pymarkovnp._types import Array
-from pymarkovnp.data._series import SeriesData
-from pymarkovnp.inference._result import TestResult, chi2_result, untestable
 from pymarkovnp.models.density._gof import Outcome
+from pymarkovnp.report._test_result import TestResult, chi2_result, untestable
+from pymarkovnp.terms._series import SeriesData
 
 MIN_ROWS = 10
 MAX_PANELS = 9

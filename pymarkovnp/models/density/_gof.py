@@ -13,8 +13,8 @@ from scipy import linalg, special
 
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
+from pymarkovnp.estimate._bases import legendre
 from pymarkovnp.models.density._longrun import Blocks, memory
-from pymarkovnp.smoothing._bases import legendre
 
 MIN_VALUES = 30
 MIN_INDEPENDENT = 12

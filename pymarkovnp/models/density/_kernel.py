@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymarkovnp._types import Array
+from pymarkovnp.estimate._bandwidths import spread
 from pymarkovnp.models.density._lattice import Lattice, LocalLinear, search
 from pymarkovnp.models.density._projection import rounding_step
 from pymarkovnp.models.density._table import ConditionalTable, Coordinates, trapezoid_weights, warp
-from pymarkovnp.smoothing._bandwidths import spread
 
 SMOOTHERS = ("mean", "scale", "shape")
 MARGIN = 1.0  # how far beyond the data the fit reaches, in standard deviations

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import fft, special
 
 from pymarkovnp._types import Array
+from pymarkovnp.estimate._bandwidths import spread
 from pymarkovnp.inference._bands import band_critical, normal_critical
 from pymarkovnp.models.density._kernel import KernelFit
 from pymarkovnp.models.density._longrun import Blocks
 from pymarkovnp.models.density._projection import rounding_step
 from pymarkovnp.models.density._stationary import StationaryFit
-from pymarkovnp.smoothing._bandwidths import spread
 
 ROUGHNESS = 0.5 / np.sqrt(np.pi)  # the integral of the squared Gaussian kernel
 BIAS_SHARE = 0.02  # the window's integrated squared bias, as a share of its integrated variance

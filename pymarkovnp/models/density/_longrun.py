@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from pymarkovnp._types import Array
-from pymarkovnp.smoothing._bandwidths import spread
+from pymarkovnp.estimate._bandwidths import spread
 
 MIN_COSINES = 4
 MAX_COSINES = 48

@@ -8,9 +8,9 @@ import numpy as np
 
 from pymarkovnp._checks import check_choice, check_count
 from pymarkovnp._errors import DataError
+from pymarkovnp.estimate._bases import Basis, Histogram, Piecewise, Trigonometric
+from pymarkovnp.estimate._wavelets import Wavelet
 from pymarkovnp.models.density._projection import Penalty
-from pymarkovnp.smoothing._bases import Basis, Histogram, Piecewise, Trigonometric
-from pymarkovnp.smoothing._wavelets import Wavelet
 
 BASES = ("auto", "trigonometric", "histogram", "polynomial", "wavelet")
 MAX_DEGREE = 10

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from pymarkovnp._types import Array
+from pymarkovnp.estimate._bases import Basis, dense
 from pymarkovnp.models.density._longrun import Blocks
-from pymarkovnp.smoothing._bases import Basis, dense
 
 CHUNK = 8192
 # Twice the variance makes the criterion unbiased for the risk; the excess guards against chance minima, which

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._types import Array
+from pymarkovnp.estimate._bases import dense, gauss_nodes
 from pymarkovnp.models.density._lattice import Lattice
 from pymarkovnp.models.density._longrun import Blocks, memory
 from pymarkovnp.models.density._options import ProjectionOptions
@@ -20,7 +21,6 @@ from pymarkovnp.models.density._projection import (
     water_level,
 )
 from pymarkovnp.models.density._table import ConditionalTable, Coordinates, trapezoid_weights
-from pymarkovnp.smoothing._bases import dense, gauss_nodes
 
 MAX_AUTOMATIC = {2: 64, 3: 16}  # by the number of axes of the joint density
 

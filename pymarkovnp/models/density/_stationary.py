@@ -6,11 +6,11 @@ from math import isqrt
 import numpy as np
 
 from pymarkovnp._types import Array
+from pymarkovnp.estimate._bases import Basis, Histogram, Legendre, Piecewise, Trigonometric, gauss_nodes
+from pymarkovnp.estimate._wavelets import Wavelet
 from pymarkovnp.models.density._longrun import Blocks, memory
 from pymarkovnp.models.density._options import ProjectionOptions
 from pymarkovnp.models.density._projection import Projection, best, inside, project, rounding_step, unround, water_level
-from pymarkovnp.smoothing._bases import Basis, Histogram, Legendre, Piecewise, Trigonometric, gauss_nodes
-from pymarkovnp.smoothing._wavelets import Wavelet
 
 MAX_AUTOMATIC = 1024
 MAX_TRIGONOMETRIC = 257

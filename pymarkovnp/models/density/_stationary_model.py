@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from pymarkovnp._checks import check_choice, check_count
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array
-from pymarkovnp.data._series import SeriesData, read_series, series_from_array
 from pymarkovnp.models.density._common import MIN_ROWS, atom_note, check_series, stratum_rows, where
 from pymarkovnp.models.density._options import ProjectionOptions, read_options
 from pymarkovnp.models.density._stationary import MAX_AUTOMATIC, StationaryFit, fit_stationary
 from pymarkovnp.models.density._stationary_results import StationaryDensityResults
+from pymarkovnp.terms._series import SeriesData, read_series, series_from_array
 
 MAX_DIMENSION = 2048
 

@@ -10,16 +10,16 @@ import pandas as pd
 from pymarkovnp._checks import read_floats
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array, At
-from pymarkovnp.data._design import term_numbers
 from pymarkovnp.data._numbers import as_series
-from pymarkovnp.data._series import SeriesData
-from pymarkovnp.inference._result import TestResult
 from pymarkovnp.models.density import _common
 from pymarkovnp.models.density._gof import stationary_test
 from pymarkovnp.models.density._limits import stationary_limits
 from pymarkovnp.models.density._options import ProjectionOptions
 from pymarkovnp.models.density._stationary import StationaryFit, fit_stationary
 from pymarkovnp.report._frames import attach
+from pymarkovnp.report._test_result import TestResult
+from pymarkovnp.terms._design import term_numbers
+from pymarkovnp.terms._series import SeriesData
 
 GRID_SIZE = 25
 FEW_INDEPENDENT = 30

@@ -10,13 +10,13 @@ from pymarkovnp._alpha import guard_alpha
 from pymarkovnp._checks import check_alpha, random_generator, read_floats, read_probabilities
 from pymarkovnp._errors import warn
 from pymarkovnp._types import Array, At, Seed
-from pymarkovnp.data._series import SeriesData
-from pymarkovnp.inference._result import TestResult
 from pymarkovnp.models.density import _common
 from pymarkovnp.models.density import _stationary_queries as queries
 from pymarkovnp.models.density._options import ProjectionOptions
 from pymarkovnp.models.density._projection import selection_table
 from pymarkovnp.models.density._stationary import StationaryFit
+from pymarkovnp.report._test_result import TestResult
+from pymarkovnp.terms._series import SeriesData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from pymarkovnp._checks import check_choice, check_count, check_memory
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array
-from pymarkovnp.data._series import SeriesData, read_series, series_from_array
+from pymarkovnp.estimate._bandwidths import read_bandwidths
 from pymarkovnp.models.density._common import MIN_ROWS, atom_note, check_series, stratum_rows, where
 from pymarkovnp.models.density._options import ProjectionOptions, is_word, read_options
 from pymarkovnp.models.density._transition import TransitionFit, TransitionOptions, fit_transition
 from pymarkovnp.models.density._transition_results import TransitionDensityResults
-from pymarkovnp.smoothing._bandwidths import read_bandwidths
+from pymarkovnp.terms._series import SeriesData, read_series, series_from_array
 
 MAX_DIMENSION = {1: 128, 2: 24}  # by the number of numeric terms
 STICKY_SHARE = 0.15

@@ -11,10 +11,6 @@ from pymarkovnp._checks import check_memory, read_floats
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._progress import progress
 from pymarkovnp._types import Array, At
-from pymarkovnp.data._design import Points
-from pymarkovnp.data._series import SeriesData
-from pymarkovnp.inference._pit import null_transforms
-from pymarkovnp.inference._result import TestResult
 from pymarkovnp.models.density import _common
 from pymarkovnp.models.density._gof import transition_test
 from pymarkovnp.models.density._kernel import KernelFit, fit_kernel
@@ -22,6 +18,10 @@ from pymarkovnp.models.density._limits import is_abrupt, transition_limits
 from pymarkovnp.models.density._quotient import QuotientFit
 from pymarkovnp.models.density._transition import TransitionFit, TransitionOptions
 from pymarkovnp.report._frames import attach
+from pymarkovnp.report._test_result import TestResult
+from pymarkovnp.results.series._pit import null_transforms
+from pymarkovnp.terms._design import Points
+from pymarkovnp.terms._series import SeriesData
 
 GRID_SIZE = 25
 TYPICAL = (0.1, 0.5, 0.9)

@@ -11,13 +11,13 @@ from pymarkovnp._alpha import guard_alpha
 from pymarkovnp._checks import check_alpha, check_count, random_generator, read_floats, read_probabilities
 from pymarkovnp._errors import warn
 from pymarkovnp._types import Array, At, Seed
-from pymarkovnp.data._series import SeriesData
-from pymarkovnp.inference._result import TestResult
 from pymarkovnp.models.density import _common
 from pymarkovnp.models.density import _transition_queries as queries
 from pymarkovnp.models.density._kernel import SMOOTHERS, KernelFit
 from pymarkovnp.models.density._quotient import QuotientFit
 from pymarkovnp.models.density._transition import TransitionFit, TransitionOptions
+from pymarkovnp.report._test_result import TestResult
+from pymarkovnp.terms._series import SeriesData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 
 from pymarkovnp._checks import check_alpha, check_choice
 from pymarkovnp._types import Array, At
-from pymarkovnp.data._design import Points
-from pymarkovnp.data._series import SeriesData
 from pymarkovnp.models.distribution import _paths, _queries
 from pymarkovnp.models.distribution._cells import Cells, groups_of
 from pymarkovnp.report import _paths as drawing
 from pymarkovnp.report._plots import draw_curve, finish, panels, plain
+from pymarkovnp.terms._design import Points
+from pymarkovnp.terms._series import SeriesData
 
 _MAX_DOTS = 3000
 _MAX_CURVES = 10

@@ -9,10 +9,10 @@ from scipy import special
 
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
-from pymarkovnp.data._series import SeriesData
-from pymarkovnp.inference._pit import null_transforms, pit_test, previous_groups, thirds
-from pymarkovnp.inference._result import TestResult
 from pymarkovnp.models.distribution._cells import Cells
+from pymarkovnp.report._test_result import TestResult
+from pymarkovnp.results.series._pit import null_transforms, pit_test, previous_groups, thirds
+from pymarkovnp.terms._series import SeriesData
 
 _MAX_GROUPINGS = 3
 _MAX_STRATA = 10

@@ -10,13 +10,13 @@ from pymarkovnp._checks import check_choice, check_count, check_memory, random_g
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array, Seed
 from pymarkovnp.data._columns import as_frame, get_column
-from pymarkovnp.data._series import SeriesData, read_series, series_from_array
 from pymarkovnp.data._times import read_times
 from pymarkovnp.models.distribution._cells import fit_cells
 from pymarkovnp.models.distribution._centers import integer_root
 from pymarkovnp.models.distribution._partition import Settings
 from pymarkovnp.models.distribution._paths import EARLY_END
 from pymarkovnp.models.distribution._results import TransitionDistributionResults
+from pymarkovnp.terms._series import SeriesData, read_series, series_from_array
 
 MAX_CENTERS = 10_000
 MAX_TERMS = 30

@@ -8,10 +8,10 @@ import numpy as np
 from pymarkovnp._checks import check_memory, read_floats
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array
-from pymarkovnp.data._series import SeriesData
 from pymarkovnp.models.distribution import _laws
 from pymarkovnp.models.distribution._cells import Cells
 from pymarkovnp.models.distribution._queries import locate, warn_if_far
+from pymarkovnp.terms._series import SeriesData
 
 EARLY_END = "The record has missing values near its end, so by default paths start from its last complete transition."
 

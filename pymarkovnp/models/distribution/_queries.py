@@ -9,11 +9,11 @@ import pandas as pd
 from pymarkovnp._checks import check_alpha, check_choice, check_memory, read_floats, read_probabilities
 from pymarkovnp._errors import DataError, NoDataWarning, warn
 from pymarkovnp._types import Array, At
-from pymarkovnp.data._design import Points
-from pymarkovnp.data._series import SeriesData
 from pymarkovnp.models.distribution import _intervals, _laws
 from pymarkovnp.models.distribution._cells import Cells, groups_of
 from pymarkovnp.report._frames import attach
+from pymarkovnp.terms._design import Points
+from pymarkovnp.terms._series import SeriesData
 
 GRID_SIZE = 25
 QUARTILES = (0.25, 0.5, 0.75)

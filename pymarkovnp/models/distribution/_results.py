@@ -11,11 +11,11 @@ from pymarkovnp._alpha import guard_alpha
 from pymarkovnp._checks import check_alpha, check_count, random_generator
 from pymarkovnp._errors import warn
 from pymarkovnp._types import Array, At, Seed
-from pymarkovnp.data._series import SeriesData
-from pymarkovnp.inference._result import TestResult
 from pymarkovnp.models.distribution import _gof, _paths, _queries, _tables
 from pymarkovnp.models.distribution._cells import Cells
 from pymarkovnp.models.distribution._partition import Settings
+from pymarkovnp.report._test_result import TestResult
+from pymarkovnp.terms._series import SeriesData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

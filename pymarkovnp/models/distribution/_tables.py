@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._types import Array
-from pymarkovnp.data._series import SeriesData
 from pymarkovnp.models.distribution import _gof, _queries
 from pymarkovnp.models.distribution._cells import Cells
 from pymarkovnp.models.distribution._partition import Settings
+from pymarkovnp.terms._series import SeriesData
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary

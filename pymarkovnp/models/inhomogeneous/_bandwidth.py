@@ -13,8 +13,8 @@ import numpy as np
 from scipy import fft
 
 from pymarkovnp._types import Array
+from pymarkovnp.estimate._kernels import Kernel
 from pymarkovnp.models.inhomogeneous._sample import Sample
-from pymarkovnp.smoothing._kernels import Kernel
 
 _MOST_BINS = 8192
 _MOST_PAIRS = 20_000  # at each lag

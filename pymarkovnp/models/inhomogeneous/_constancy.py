@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse, special
 
 from pymarkovnp._types import Array
-from pymarkovnp.chain._cell_test import MAX_CELLS, quantile_breaks
 from pymarkovnp.chain._chain import Chain
-from pymarkovnp.chain._pairs import MIN_CLUSTERS, Pairs, combine
+from pymarkovnp.estimate._pairs import MIN_CLUSTERS, Pairs, combine
+from pymarkovnp.inference._cell_test import MAX_CELLS, quantile_breaks
 from pymarkovnp.inference._forms import rescaled_chi2
 from pymarkovnp.models.inhomogeneous._pairs import homogeneous_fit
 from pymarkovnp.models.inhomogeneous._sample import cut

@@ -7,9 +7,9 @@ import numpy as np
 
 from pymarkovnp._progress import progress
 from pymarkovnp._types import Array
+from pymarkovnp.estimate._kernels import Kernel
 from pymarkovnp.models.inhomogeneous._links import fit_link
 from pymarkovnp.models.inhomogeneous._sample import Marks, Sample, cut
-from pymarkovnp.smoothing._kernels import Kernel
 
 LEAST_MASS = 3e-4  # the kernel weight of one observation four deviations away
 _CHUNK = 2**14

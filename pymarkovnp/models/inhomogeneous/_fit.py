@@ -8,8 +8,8 @@ import numpy as np
 
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
-from pymarkovnp.chain._pairs import Pairs
-from pymarkovnp.chain._selection import select_smoothing
+from pymarkovnp.estimate._pairs import Pairs
+from pymarkovnp.estimate._selection import select_smoothing
 from pymarkovnp.models.inhomogeneous._bootstrap import Resampling
 from pymarkovnp.models.inhomogeneous._constancy import Constancy, constancy
 from pymarkovnp.models.inhomogeneous._estimator import Smoother, dual_transitions, state_probabilities

@@ -14,15 +14,15 @@ from pymarkovnp._checks import check_memory
 from pymarkovnp._errors import ConvergenceWarning, DataError, warn
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
-from pymarkovnp.chain._intervals import score_interval
-from pymarkovnp.chain._local import LocalFit, LocalLikelihood
-from pymarkovnp.chain._pairs import Pairs
+from pymarkovnp.estimate._kernels import Kernel
+from pymarkovnp.estimate._local import LocalFit, LocalLikelihood
+from pymarkovnp.estimate._pairs import Pairs
+from pymarkovnp.inference._intervals import score_interval
 from pymarkovnp.models.inhomogeneous._estimator import LEAST_MASS
 from pymarkovnp.models.inhomogeneous._intervals import Bounds, Level, critical_values, student
 from pymarkovnp.models.inhomogeneous._misfit import HORIZONS, Misfit, measure_misfit
 from pymarkovnp.models.inhomogeneous._pairs import fitted_chain
 from pymarkovnp.models.inhomogeneous._sample import Sample
-from pymarkovnp.smoothing._kernels import Kernel
 
 _LEAST_KNOTS = 12
 _MOST_KNOTS = 5000

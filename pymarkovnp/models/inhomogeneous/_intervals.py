@@ -8,7 +8,7 @@ from scipy import sparse, special
 
 from pymarkovnp._checks import check_memory
 from pymarkovnp._types import Array
-from pymarkovnp.chain._pairs import MIN_CLUSTERS
+from pymarkovnp.estimate._pairs import MIN_CLUSTERS
 from pymarkovnp.inference._bands import band_critical, normal_critical, wilson_interval
 from pymarkovnp.models.inhomogeneous._bootstrap import (
     Resampling,

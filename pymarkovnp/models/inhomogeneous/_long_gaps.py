@@ -9,7 +9,7 @@ import numpy as np
 
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
-from pymarkovnp.chain._pairs import Pairs
+from pymarkovnp.estimate._pairs import Pairs
 from pymarkovnp.models.inhomogeneous._pairs import homogeneous_fit
 
 _LONG = 2.0  # usual gaps. Shared-out states pass for data, so ordinary gaps stay whole

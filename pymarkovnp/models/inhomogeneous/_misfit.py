@@ -11,7 +11,7 @@ import numpy as np
 
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
-from pymarkovnp.chain._pairs import MIN_CLUSTERS
+from pymarkovnp.estimate._pairs import MIN_CLUSTERS
 from pymarkovnp.models.inhomogeneous._sample import Sample
 
 HORIZONS = (2, 4, 8, 16)  # in typical gaps

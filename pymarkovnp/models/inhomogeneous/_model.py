@@ -9,15 +9,15 @@ import pandas as pd
 
 from pymarkovnp._checks import check_choice
 from pymarkovnp._errors import DataError
-from pymarkovnp.data._record import RecordData, read_record
+from pymarkovnp.estimate._bandwidths import read_bandwidths
+from pymarkovnp.estimate._kernels import get_kernel
 from pymarkovnp.models.inhomogeneous._bandwidth import select_bandwidth
 from pymarkovnp.models.inhomogeneous._estimator import Smoother
 from pymarkovnp.models.inhomogeneous._fit import Fit
 from pymarkovnp.models.inhomogeneous._moves import Moves, check_pairs, note_states
 from pymarkovnp.models.inhomogeneous._results import InhomogeneousResults
 from pymarkovnp.models.inhomogeneous._sample import split_strata
-from pymarkovnp.smoothing._bandwidths import read_bandwidths
-from pymarkovnp.smoothing._kernels import get_kernel
+from pymarkovnp.terms._record import RecordData, read_record
 
 
 def _is_continuous(data: RecordData, clock: str, has_exact_entry: bool) -> bool:

@@ -9,10 +9,10 @@ import numpy as np
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import MAX_MOVES, Chain
+from pymarkovnp.chain._structure import dated_entry_cautions, declared_moves, refuse_forbidden
 from pymarkovnp.data._labels import show
-from pymarkovnp.data._record import RecordData
-from pymarkovnp.data._structure import dated_entry_cautions, declared_moves, refuse_forbidden
 from pymarkovnp.models.inhomogeneous._sample import Sample
+from pymarkovnp.terms._record import RecordData
 
 
 @dataclass(frozen=True, eq=False)

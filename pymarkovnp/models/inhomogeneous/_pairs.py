@@ -4,8 +4,8 @@ import numpy as np
 
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
-from pymarkovnp.chain._likelihood import fit_counts
-from pymarkovnp.chain._pairs import Cells, Pairs
+from pymarkovnp.estimate._likelihood import fit_counts
+from pymarkovnp.estimate._pairs import Cells, Pairs
 from pymarkovnp.models.inhomogeneous._sample import Sample, cut
 
 _EXACT_GAPS = 20_000

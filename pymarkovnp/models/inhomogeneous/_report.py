@@ -7,14 +7,14 @@ import pandas as pd
 
 from pymarkovnp._errors import DataError, NoDataWarning, collect_warnings
 from pymarkovnp._types import Array
-from pymarkovnp.data._design import Points
 from pymarkovnp.data._labels import show
-from pymarkovnp.data._record import RecordData
-from pymarkovnp.inference._result import TestResult, chi2_result, untestable
 from pymarkovnp.models.inhomogeneous import _tables
 from pymarkovnp.models.inhomogeneous._fit import FEW_CHANGES, Fit
 from pymarkovnp.models.inhomogeneous._intervals import Level
 from pymarkovnp.report._frames import attach
+from pymarkovnp.report._test_result import TestResult, chi2_result, untestable
+from pymarkovnp.terms._design import Points
+from pymarkovnp.terms._record import RecordData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,12 +10,12 @@ from pymarkovnp._alpha import guard_alpha
 from pymarkovnp._checks import check_count
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import At, Seed
-from pymarkovnp.data._design import Points
-from pymarkovnp.data._record import RecordData
-from pymarkovnp.inference._result import TestResult
 from pymarkovnp.models.inhomogeneous import _report, _tables
 from pymarkovnp.models.inhomogeneous._fit import Fit
 from pymarkovnp.models.inhomogeneous._intervals import Level
+from pymarkovnp.report._test_result import TestResult
+from pymarkovnp.terms._design import Points
+from pymarkovnp.terms._record import RecordData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,17 +11,17 @@ from pymarkovnp._checks import check_alpha, check_choice, check_count, check_mem
 from pymarkovnp._errors import DataError, NoDataWarning, warn
 from pymarkovnp._progress import progress
 from pymarkovnp._types import Array, Seed
-from pymarkovnp.chain._pairs import MIN_CLUSTERS
 from pymarkovnp.chain._simulate import draw_states
-from pymarkovnp.data._design import Points
 from pymarkovnp.data._labels import show
-from pymarkovnp.data._record import RecordData
+from pymarkovnp.estimate._pairs import MIN_CLUSTERS
 from pymarkovnp.models.inhomogeneous._bootstrap import Resampling
 from pymarkovnp.models.inhomogeneous._estimator import memory
 from pymarkovnp.models.inhomogeneous._fit import FEW_CHANGES, Fit
 from pymarkovnp.models.inhomogeneous._intervals import Level
 from pymarkovnp.models.inhomogeneous._moves import shares_doubt
 from pymarkovnp.report._frames import make_room
+from pymarkovnp.terms._design import Points
+from pymarkovnp.terms._record import RecordData
 
 _COLUMNS = ("estimate", "lower", "upper")
 _REPLICATES = 500

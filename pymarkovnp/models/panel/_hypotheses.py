@@ -10,13 +10,13 @@ import pandas as pd
 from pymarkovnp._checks import check_count
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
-from pymarkovnp.chain._cell_test import MAX_CELLS, CellTest, Records, cell_test, quantile_breaks
 from pymarkovnp.chain._chain import MAX_MOVES, Chain
-from pymarkovnp.chain._pairs import Pairs, combine
 from pymarkovnp.data._labels import show
-from pymarkovnp.inference._result import TestResult, chi2_result, untestable
-from pymarkovnp.models.panel._fit import Options, StrataFit, split_strata
+from pymarkovnp.estimate._pairs import Pairs, combine
+from pymarkovnp.estimate._strata import Options, StrataFit, split_strata
+from pymarkovnp.inference._cell_test import MAX_CELLS, CellTest, Records, cell_test, quantile_breaks
 from pymarkovnp.models.panel._transitions import Setting, Transitions
+from pymarkovnp.report._test_result import TestResult, chi2_result, untestable
 
 GOF_NAME = "Goodness-of-fit test"
 GOF_NULL = "Transitions over every gap follow one Markov chain."

@@ -10,17 +10,17 @@ from pymarkovnp._checks import check_choice
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import MAX_MOVES, Chain
-from pymarkovnp.data._design import Design
-from pymarkovnp.data._panel import read_panel
+from pymarkovnp.estimate._bandwidths import read_bandwidths
+from pymarkovnp.estimate._kernels import get_kernel
+from pymarkovnp.estimate._root import choose_gaps
+from pymarkovnp.estimate._strata import Options, StrataFit, settle_smoothing, split_strata
 from pymarkovnp.linalg._generators import METHODS
-from pymarkovnp.models.panel._cautions import fit_cautions
-from pymarkovnp.models.panel._fit import Options, StrataFit, settle_smoothing, split_strata
-from pymarkovnp.models.panel._results import PanelResults
-from pymarkovnp.models.panel._root import choose_gaps
-from pymarkovnp.models.panel._surface import Surface
 from pymarkovnp.models.panel._transitions import Transitions, read_transitions
-from pymarkovnp.smoothing._bandwidths import read_bandwidths
-from pymarkovnp.smoothing._kernels import get_kernel
+from pymarkovnp.results.kernel._cautions import fit_cautions
+from pymarkovnp.results.kernel._results import PanelResults
+from pymarkovnp.results.kernel._surface import Surface
+from pymarkovnp.terms._design import Design
+from pymarkovnp.terms._panel import read_panel
 
 
 def check_method(chain: Chain, method: str, degree: Any, gaps: Any, regularization: str, one_step: bool) -> None:

@@ -10,12 +10,7 @@ import pandas as pd
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
-from pymarkovnp.chain._pairs import Pairs
-from pymarkovnp.data._design import Design
-from pymarkovnp.data._interactions import with_interactions
-from pymarkovnp.data._labels import Levels, show
-from pymarkovnp.data._panel import PanelData
-from pymarkovnp.data._structure import (
+from pymarkovnp.chain._structure import (
     build_chain,
     dated_entry_cautions,
     declared_moves,
@@ -23,8 +18,13 @@ from pymarkovnp.data._structure import (
     refuse_forbidden,
     whole_gaps,
 )
+from pymarkovnp.data._labels import Levels, show
 from pymarkovnp.data._times import TimeAxis
-from pymarkovnp.models.panel._running import longest_horizons
+from pymarkovnp.estimate._pairs import Pairs
+from pymarkovnp.results.chain._held_still import longest_horizons
+from pymarkovnp.terms._design import Design
+from pymarkovnp.terms._interactions import with_interactions
+from pymarkovnp.terms._panel import PanelData
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""Likelihoods, their optimisers, local and penalised fits, and the choice of smoothing."""

@@ -1,0 +1,141 @@
+"""A fit to pairs held in memory: one local likelihood for each stratum."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Protocol
+
+import numpy as np
+
+from pymarkovnp._types import Array
+from pymarkovnp.chain._chain import MAX_MOVES, Chain
+from pymarkovnp.estimate._bandwidths import spread
+from pymarkovnp.estimate._fitted import fitted_parameters, log_likelihood
+from pymarkovnp.estimate._kernels import Kernel
+from pymarkovnp.estimate._local import LocalFit, LocalLikelihood, Uncertainty
+from pymarkovnp.estimate._pairs import Cells, Pairs
+from pymarkovnp.estimate._root import take_roots
+from pymarkovnp.estimate._selection import select_smoothing
+
+_MAX_CROSS_VALIDATED = 400  # coefficients in a local linear fit
+CROSS_VALIDATED = "cross-validation over subjects"
+GIVEN = "given"
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """How a fit was made."""
+
+    method: str
+    kernel: Kernel
+    bandwidth: Array
+    degree: int
+    chosen: tuple[str, ...]  # how each bandwidth, and then the degree, was settled
+    gaps: Array  # that the root estimator uses
+    regularization: str
+
+    @property
+    def log_linear(self) -> bool:
+        """Whether this is the parametric model with log-linear covariate effects."""
+        return self.degree == 1 and len(self.bandwidth) > 0 and bool(np.isinf(self.bandwidth).all())
+
+
+class Smoother(Protocol):
+    """One stratum's source of estimates at (points, numeric terms)."""
+
+    def counts(self, points: Array) -> tuple[Cells, Array]: ...
+    def fit(self, points: Array) -> LocalFit: ...
+    def uncertainty(self, points: Array, fit: LocalFit, groups: int = 0) -> Uncertainty: ...
+
+
+def split_strata(stratum: Array, count: int) -> list[Array]:
+    """The rows of each stratum, in order."""
+    order = np.argsort(stratum.astype(np.int16), kind="stable")
+    return np.split(order, np.cumsum(np.bincount(stratum, minlength=count))[:-1])
+
+
+def settle_smoothing(
+    chain: Chain, strata: list[Pairs], kernel: Kernel, bandwidth: Array, degrees: list[int]
+) -> tuple[Array, int, tuple[str, ...]]:
+    """Choose what the user left open, and say how each choice was made."""
+    free, how = np.isnan(bandwidth), CROSS_VALIDATED
+    if chain.n_moves * (1 + len(bandwidth)) <= _MAX_CROSS_VALIDATED or len(bandwidth) == 0:
+        selection = select_smoothing(chain, strata, kernel, bandwidth, degrees)
+        bandwidth, degree = selection.bandwidth, selection.degree
+    else:
+        covariates = np.concatenate([pairs.covariates for pairs in strata])
+        factor = 2 * (len(covariates) / chain.n_states) ** (-1 / (4 + len(bandwidth))) / np.sqrt(kernel.variance)
+        bandwidth = np.where(free, [factor * spread(column) for column in covariates.T], bandwidth)
+        degree, how = degrees[0], "a rule of thumb, as there are too many moves to cross-validate"
+    return bandwidth, degree, tuple(how if chosen else GIVEN for chosen in [*free, len(degrees) > 1])
+
+
+@dataclass(frozen=True, eq=False)
+class StrataFit:
+    """The smoothers of all strata, and their values at the data."""
+
+    chain: Chain
+    options: Options
+    rows: list[Array]  # each stratum's positions among all pairs
+    strata: list[Pairs]
+
+    @cached_property
+    def smoothers(self) -> list[LocalLikelihood | None]:
+        """None for a stratum in which no transition starts."""
+        options = self.options
+        return [
+            LocalLikelihood(self.chain, pairs, options.kernel, options.bandwidth, options.degree)
+            if len(pairs)
+            else None
+            for pairs in self.strata
+        ]
+
+    def _at_data(self, method: str) -> list[tuple[Array, Array] | None]:
+        options = self.options
+
+        def fit_at(smoother: LocalLikelihood, points: Array) -> tuple[Array, Array]:
+            if method == "likelihood":
+                fit = smoother.fit(points, tolerance=1e-8)
+                return fit.theta, fit.slopes
+            roots = take_roots(self.chain, *smoother.counts(points), options.gaps, options.regularization)
+            theta = self.chain.parameters(roots.aggregate(self.chain))
+            return theta, np.zeros((len(points), points.shape[1], self.chain.n_moves))
+
+        spacing = options.bandwidth * np.sqrt(options.kernel.variance) * (1.0 if options.degree else 0.6)
+        return [
+            None if one is None else fitted_parameters(self.chain, partial(fit_at, one), one.pairs.covariates, spacing)
+            for one in self.smoothers
+        ]
+
+    @cached_property
+    def likelihood_values(self) -> list[tuple[Array, Array] | None]:
+        """For each stratum, the likelihood's parameters at its distinct covariates, and which each pair has."""
+        return self._at_data("likelihood")
+
+    @cached_property
+    def values(self) -> list[tuple[Array, Array] | None]:
+        """The same for the method that the user chose."""
+        return self._at_data("root") if self.options.method == "root" else self.likelihood_values
+
+    def pair_parameters(self) -> tuple[Array, Array]:
+        """The parameters of all strata in one array, and the row of it that each pair has."""
+        node, parts = np.empty(sum(map(len, self.rows)), np.intp), [np.empty((0, self.chain.n_moves))]
+        for rows, fitted in zip(self.rows, self.values, strict=True):
+            if fitted is not None:
+                node[rows] = fitted[1] + sum(map(len, parts))
+                parts.append(fitted[0])
+        return np.concatenate(parts), node
+
+    @cached_property
+    def llf(self) -> float:
+        """The log-likelihood of the pairs at their fitted values."""
+        total = 0.0
+        for pairs, smoother, fitted in zip(self.strata, self.smoothers, self.values, strict=True):
+            if smoother is None or fitted is None:
+                continue
+            if smoother.parametric and self.options.method == "likelihood":
+                total += smoother.fit(pairs.covariates[:1]).llf[0]
+            elif np.isnan(fitted[0]).any() or (self.chain.n_moves > MAX_MOVES and (pairs.gap != 1).any()):
+                return np.nan
+            else:
+                total += log_likelihood(self.chain, *fitted, pairs.origin, pairs.destination, pairs.gap, pairs.weight)
+        return float(total)

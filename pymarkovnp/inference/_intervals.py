@@ -1,0 +1,43 @@
+"""Intervals for smooth functions of a chain's parameters, by the delta method."""
+
+import numpy as np
+
+from pymarkovnp._types import Array
+from pymarkovnp.estimate._local import Uncertainty
+
+
+def delta_method(jacobian: Array, uncertainty: Uncertainty) -> tuple[Array, Array]:
+    """The bias correction and standard error of quantities with this (points, quantities, moves) Jacobian.
+
+    The variance is the larger of the sandwich's and the model's: the sandwich allows for a subject's
+    repeated visits, but collapses for a move that was seen only a few times.
+    """
+    robust, model = (np.sum((jacobian @ v) * jacobian, axis=-1) for v in (uncertainty.robust, uncertainty.model))
+    return (jacobian @ uncertainty.shift[:, :, None])[:, :, 0], np.sqrt(np.maximum(np.maximum(robust, model), 0))
+
+
+def effective_size(variance_shape: Array, error: Array, size: Array) -> Array:
+    """The sample size that a standard error implies, but at least `size`."""
+    implied = np.where(error > 1e-140, variance_shape / np.maximum(error, 1e-140) ** 2, 0)
+    return np.maximum(np.maximum(implied, size), 1e-12)
+
+
+def score_interval(
+    estimate: Array, shift: Array, error: Array, size: Array, critical: Array | float, bounded: bool, hold: bool = True
+) -> tuple[Array, Array]:
+    """The values v within `critical` standard errors of estimate + shift, the error being taken at v.
+
+    The variance moves with v as a proportion's does (if `bounded` by 1) or a rate's, at the larger of `size`
+    and the sample size that `error` implies. For a plain proportion this is Wilson's interval. With `hold`, the
+    result is widened where needed to hold the estimate.
+    """
+    shape = estimate * (1 - estimate) if bounded else estimate
+    pull = np.square(critical) / effective_size(shape, error, size)
+    centre = np.clip(estimate + shift, 0, 1 if bounded else np.inf)
+    excess = np.maximum(np.square(critical * error) - pull * shape, 0)
+    # (v - centre)² ≤ excess + pull × v(1 - v), or pull × v for a rate
+    leading = 1 + pull * bounded
+    middle = (centre + pull / 2) / leading
+    half = np.sqrt(leading * excess + pull * centre * (1 - centre * bounded) + pull**2 / 4) / leading
+    inside = estimate if hold else centre
+    return np.clip(middle - half, 0, inside), np.clip(middle + half, inside, 1 if bounded else np.inf)

@@ -1,0 +1,1 @@
+"""The panel model on data that arrive in chunks."""

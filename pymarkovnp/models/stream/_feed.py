@@ -1,0 +1,98 @@
+"""Take chunks into a state, leaving out the rows that it has already."""
+
+import sys
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymarkovnp._errors import DataError, warn
+from pymarkovnp._progress import progress
+from pymarkovnp._types import Array
+from pymarkovnp.data._columns import as_frame
+from pymarkovnp.models.stream._fingerprint import fingerprint
+from pymarkovnp.models.stream._paths import Turn, absorb
+from pymarkovnp.models.stream._plan import Plan
+from pymarkovnp.models.stream._state import State
+
+
+class _PandasChunk:
+    """A frame in memory, with the members of a `DaskChunk`."""
+
+    def __init__(self, plan: Plan, data: Any) -> None:
+        self._plan = plan
+        self.frame = data if isinstance(data, pd.DataFrame) else as_frame(data)
+        self.rows = len(self.frame)
+
+    @cached_property
+    def fingerprint(self) -> int:
+        return fingerprint(self._plan.reader, self.frame)
+
+    def absorb(self, state: State, bandwidth: Array | None) -> State:
+        return absorb(self._plan, state, self.frame, Turn(bandwidth=bandwidth))
+
+
+def _is_dask(data: Any) -> bool:
+    return isinstance(data, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ()))
+
+
+def _open(plan: Plan, data: Any) -> Any:
+    if not _is_dask(data):
+        return _PandasChunk(plan, data)
+    from pymarkovnp.models.stream._dask import DaskChunk
+
+    return DaskChunk(plan, data)
+
+
+def _fingerprints(plan: Plan, chunk: Any) -> Array:
+    """The chunk's fingerprint, or none where equal chunks are to be expected: whole paths without ids, and blanks."""
+    if (plan.whole_paths and plan.reader.subject is None) or chunk.fingerprint == 0:
+        return np.empty(0, np.int64)
+    return np.array([chunk.fingerprint], np.uint64).view(np.int64)
+
+
+def _add(plan: Plan, state: State, chunk: Any, bandwidth: Array | None) -> State:
+    return state.add(replace(chunk.absorb(state, bandwidth), chunks=_fingerprints(plan, chunk)), plan)
+
+
+def _unseen_rows(plan: Plan, chunk: Any, seen: int) -> Any:
+    """The chunk without its first `seen` rows."""
+    if seen == 0:
+        return chunk
+    if not isinstance(chunk, _PandasChunk):
+        raise DataError(
+            f"By start=, the stream has the first {seen:,} of this Dask frame's {chunk.rows:,} rows, but such a "
+            "frame cannot be counted in part. Send the same frames as before, or one with only the new rows."
+        )
+    return _PandasChunk(plan, chunk.frame.iloc[seen:])
+
+
+def feed(plan: Plan, state: State, data: Any, bandwidth: Array | None, start: int | None) -> State:
+    """The state after one chunk or an iterable of them. `start` is the position of their first row, if known."""
+    if start is not None and start > state.rows:
+        raise DataError(
+            f"start={start}, but the stream has only {state.rows:,} rows, so those between would be lost. "
+            "Send the rows from position n_rows on."
+        )
+    single = isinstance(data, pd.DataFrame | Mapping | str) or _is_dask(data) or not isinstance(data, Iterable)
+    repeats = []
+    for one in [data] if single else progress(data, "Chunks"):
+        chunk = _open(plan, one)
+        if start is not None:
+            seen = state.rows - start
+            start += chunk.rows
+            if seen < chunk.rows:
+                state = _add(plan, state, _unseen_rows(plan, chunk, seen), bandwidth)
+        elif np.isin(_fingerprints(plan, chunk), state.chunks).any():
+            repeats.append(chunk.rows)
+        else:
+            state = _add(plan, state, chunk, bandwidth)
+    if repeats:
+        warn(
+            f"{sum(repeats):,} rows were left out, because the stream has already been given the very same chunk. "
+            "To count them anyway, or to resume a job without this warning, give their position as start=."
+        )
+    return state

@@ -1,0 +1,1 @@
+"""What a fitted finite chain says, written once on a rate surface."""

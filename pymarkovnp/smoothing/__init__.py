@@ -1,1 +1,0 @@
-"""Internal: kernels, bandwidths, local polynomials and orthonormal bases."""

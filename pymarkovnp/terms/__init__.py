@@ -1,0 +1,1 @@
+"""A formula becomes a design. The only code that imports patsy."""

@@ -1,0 +1,256 @@
+"""Records of a state over time, seen at instants or as spells. The formula's one numeric term is the time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymarkovnp._errors import DataError
+from pymarkovnp._types import Array, At
+from pymarkovnp.data._columns import as_frame, get_column
+from pymarkovnp.data._dates import is_temporal
+from pymarkovnp.data._labels import Levels, read_labels, show
+from pymarkovnp.data._numbers import as_series
+from pymarkovnp.data._rows import Tally, sort_order
+from pymarkovnp.data._signs import never_stays
+from pymarkovnp.data._times import TimeAxis, read_times
+from pymarkovnp.terms._design import Design, Points, read_term_columns
+from pymarkovnp.terms._formula import Term, Variable
+from pymarkovnp.terms._panel import PanelData, parse_state_formula, read_panel
+
+_RECORD = "stratum's record"
+_GRAINS = {"wall": 86_400.0, "period": 1.0, "months": 1.0}  # the least difference, in the units of TimeAxis.step
+_INSTANT = 1e-300  # the length that carries a spell of no length through `read_panel`
+
+
+@dataclass(frozen=True)
+class RecordData:
+    """Complete rows, sorted by subject and then time. Times count from `origin`, the earliest."""
+
+    formula: str
+    design: Design
+    states: Levels
+    axis: TimeAxis
+    origin: float
+    subject: Array
+    time: Array
+    end: Array | None  # of each spell
+    state: Array
+    stratum: Array
+    joined: Array  # whether the next row carries on from this one
+    tally: Tally
+    panel: PanelData  # the same rows, in the order of the time column
+    order: Array | slice  # of the rows here, among those
+
+    def where(self, row: int) -> str:
+        """A row in the user's terms, for an error."""
+        return self.panel.where(int(np.arange(len(self.time))[self.order][row]))
+
+    @property
+    def time_name(self) -> str:
+        """The column that holds the time."""
+        return self.design.numeric_terms[0].variables[0].name
+
+    @property
+    def strata(self) -> pd.DataFrame:
+        """The categorical columns' values, with a row for each stratum."""
+        return self.design.examples.drop(columns=self.time_name, errors="ignore").drop_duplicates()
+
+    def labels(self, times: Array) -> Any:
+        """Places on the axis as values of the time column. A transform is undone by interpolation."""
+        term = self.design.numeric_terms[0]
+        if term.is_bare:
+            return self.axis.labels(times + self.origin)
+        known = self.design.quantiles[term.variables[0]].to_numpy(float)
+        values = np.linspace(known[:-1], known[1:], 50).ravel()
+        placed = self.place(values)
+        order = np.argsort(placed)
+        return np.interp(times, placed[order], values[order])
+
+    def grid(self, low: float, high: float, size: int, whole: bool = False) -> Any:
+        """Equally spaced values of the time column, as fine as the column is, or `whole` steps after `low`."""
+        steps = np.linspace(0, high - low, size)
+        grain = 1.0 if whole else _GRAINS.get(self.axis.kind, 0) / self.axis.step
+        if grain:
+            steps = grain * np.unique(np.minimum(np.rint(steps / grain), np.floor((high - low) / grain + 1e-6)))
+        return self.labels(low + steps)
+
+    def place(self, times: Any) -> Array:
+        """Values of the time column as places on the axis."""
+        return self.points(times, self.strata.iloc[:1]).numeric[:, 0]
+
+    def points(self, times: Any, strata: Any = None) -> Points:
+        """These times in each of some strata, given as a dict or a frame; by default in all."""
+        if np.ndim(times) > 1 or isinstance(times, Mapping):
+            raise DataError(f"The times must be one value of {self.time_name!r}, or a flat list of them.")
+        frame = pd.DataFrame({self.time_name: as_series(times)})
+        if strata is None:
+            strata = self.strata
+        elif isinstance(strata, Mapping) and set(strata) == set(self.strata.columns):
+            strata = self._at_frame(strata) if strata else self.strata
+        elif not isinstance(strata, pd.DataFrame) or self.time_name in strata.columns:
+            wanted = f"a dict with a value for {show(self.strata.columns)}" if self.strata.shape[1] else "left out"
+            raise DataError(f"at={strata!r} cannot be used. Here it picks the stratum, so it must be {wanted}.")
+        if strata.shape[1]:
+            frame = strata.merge(frame, how="cross")[[self.time_name, *strata.columns]]
+        return self._locate(frame)
+
+    def read_at(self, at: At, default: Any) -> Points:
+        """Read `at`. Times alone stand for every stratum, and strata alone for the `default` times."""
+        if isinstance(at, pd.Series) and self.time_name in at.index:
+            at = at.to_dict()
+        if not isinstance(at, Mapping | pd.DataFrame):
+            return self.points(default if at is None else at)
+        if list(at) == [self.time_name]:
+            return self.points(at[self.time_name])
+        if set(at) == set(self.strata.columns):
+            return self.points(default, at)
+        return self._locate(at)
+
+    def _at_frame(self, at: Mapping[str, Any]) -> pd.DataFrame:
+        first = self.design.quantiles[Variable(self.time_name)].iloc[:1]
+        return self.design.points({**at, self.time_name: first}).frame.drop(columns=self.time_name)
+
+    def _locate(self, at: At) -> Points:
+        found = self.design.points(at)
+        return Points(found.frame, found.numeric - self.origin, found.stratum)
+
+
+def _split_terms(formula: str, frame: pd.DataFrame) -> tuple[Term, list[tuple[Term, pd.Series]]]:
+    """The time term, and the values of the categorical terms on the rows where they are known."""
+    terms = parse_state_formula(formula, frame).terms
+    columns, _ = read_term_columns(frame, terms)
+    numeric, categorical = [], []
+    for term in terms:
+        known = np.logical_and.reduce([columns[variable.column].notna().to_numpy() for variable in term.variables])
+        if not known.any():
+            raise DataError(f"No row has the values that {term.name} needs. Fill them in.")
+        result = term.evaluate({v: columns[v.column][known].reset_index(drop=True) for v in term.variables})
+        if not term.categorical and (is_temporal(result) or result.dtype.kind in "iufc"):
+            numeric.append(term)
+        else:
+            categorical.append((term, result.set_axis(np.flatnonzero(known))))
+    if not numeric:
+        raise DataError(
+            f"The right side of {formula!r} has no numbers or dates. It needs the time, as in 'state ~ time'."
+        )
+    if len(numeric) > 1:
+        raise DataError(
+            f"The right side of {formula!r} has the numeric terms {show(term.name for term in numeric)}, but only "
+            "the time can be numeric. Make strata of the others with C(), or use PanelMarkov for covariates."
+        )
+    term = numeric[0]
+    if not term.is_bare and (len(term.variables) > 1 or columns[term.variables[0].column].dtype.kind != "f"):
+        raise DataError(f"The time {term.name} is not a function of one column of numbers. Compute it as a column.")
+    return term, categorical
+
+
+def _record_ids(categorical: Sequence[tuple[Term, pd.Series]], size: int) -> Array:
+    """A name for each row's combination of the categorical terms."""
+    ids, names = np.zeros(size, np.int64), [""]
+    for term, values in categorical:
+        name = term.variables[0].name if term.is_bare else term.name
+        found, levels = read_labels(values.reset_index(drop=True), name, term.levels, "C(..., levels=[...])")
+        code, labels = np.zeros(size, np.int64), [None, *levels.labels]
+        code[values.index] = found + 1
+        ids, keys = pd.factorize(ids * len(labels) + code)
+        names = [f"{names[key // len(labels)]} {name}={labels[key % len(labels)]}" for key in keys.tolist()]
+    return np.array(names, dtype=object)[ids]
+
+
+def _spell_lengths(frame: pd.DataFrame, term: Term, end: str, time_unit: Any) -> Array:
+    name = term.variables[0].column
+    if not term.is_bare or end == name:
+        raise DataError(f"With end=, the formula's time must be the plain column of starts, not {term.name}.")
+    starts, axis = read_times(frame[name], name, time_unit)
+    ends = get_column(frame, end, "end=")
+    if not axis.is_numeric and ends.dtype.kind in "iuf":
+        raise DataError(f"Column {end!r} holds numbers but {name!r} does not. Give both as the same kind of time.")
+    lengths = TimeAxis(end, axis.kind, axis.step, axis.unit, axis.origin, axis.day_first).numbers(ends) - starts
+    if (backwards := lengths < 0).any():
+        row = int(backwards.argmax())
+        raise DataError(
+            f"Column {end!r} holds {ends.iloc[row]} for a spell that starts later, at {axis.show(starts[row])}. "
+            "Correct it."
+        )
+    return np.where(lengths == 0, _INSTANT, lengths)
+
+
+def _join_spells(panel: PanelData, time: Array, lengths: Array, slack: float) -> tuple[Array, Array]:
+    """The end of each spell, and whether the next one starts there."""
+    end = time + np.where(lengths > _INSTANT, lengths, 0)
+    same, pause = panel.subject[1:] == panel.subject[:-1], time[1:] - end[:-1]
+    if (overlaps := same & (pause < -slack)).any():
+        raise DataError(
+            f"The spell for {panel.where(int(overlaps.argmax()) + 1)} starts before the one before it ends. "
+            "Correct them or, if they belong to different records, name those with subject=."
+        )
+    joined = np.append(same & (pause <= slack), False)
+    if pauses := int(same.sum() - joined.sum()):
+        panel.tally.caution(
+            f"{pauses:,} of the spells end before the subject's next one starts. The time between is taken as "
+            "unobserved, and no move is counted across it. If the ends are inclusive, add one step to them."
+        )
+    end[joined] = time[1:][joined[:-1]]
+    if not (np.bincount(panel.stratum, end - time) > 0).all():
+        raise DataError("Every spell of one stratum ends as it starts. Correct the ends, or leave out end=.")
+    return end, joined
+
+
+def read_record(
+    formula: str,
+    data: Any,
+    *,
+    subject: str | None = None,
+    end: str | None = None,
+    states: Sequence[Any] | None = None,
+    time_unit: Any = None,
+    duplicates: str = "raise",
+    missing: str = "drop",
+) -> RecordData:
+    """Check a frame with a row for each observation or spell. Without `subject`, each stratum is one record."""
+    frame = as_frame(data)
+    term, categorical = _split_terms(formula, frame)
+    name = term.variables[0].column
+    if subject is None and categorical:
+        subject, frame[_RECORD] = _RECORD, _record_ids(categorical, len(frame))
+    if end is not None:
+        frame[end] = _spell_lengths(frame, term, end, time_unit)
+    try:
+        panel = read_panel(
+            formula, frame, subject=subject, time=name, states=states, time_unit=time_unit, weights=end,
+            duplicates=duplicates, missing=missing,
+        )  # fmt: skip
+    except DataError as error:
+        if subject in (None, _RECORD) and "duplicates='last'" in str(error):
+            raise DataError(f"{error} If they belong to different records, name those with subject=.") from None
+        raise
+    if panel.axis.is_numeric and time_unit is not None:
+        raise DataError(f"time_unit= is for dates. {name!r} holds numbers: rescale them, as in I({name} / 7).")
+    if panel.state.min() == panel.state.max():
+        raise DataError(
+            f"Column {panel.states.name!r} is constant: every usable row has "
+            f"{panel.states.labels[panel.state[0]]!r}. At least two states must occur."
+        )
+    raw = panel.numeric[:, 0]
+    order = slice(None) if term.is_bare else sort_order(panel.subject, raw)
+    origin = float(raw.min())
+    who, time = panel.subject[order], raw[order] - origin
+    ends, joined = None, np.append(who[1:] == who[:-1], False)
+    if (joined[:-1] & (np.diff(time) <= 0)).any():
+        raise DataError(f"The time {term.name} is the same at two of a record's rows. Use one that tells them apart.")
+    if panel.weight is not None:
+        ends, joined = _join_spells(panel, time, panel.weight, 1e-12 * time.max() + 8 * np.spacing(np.abs(raw).max()))
+    never_left = np.bincount(panel.state[order][joined], minlength=len(panel.states)) == 0
+    if end is None and never_stays(who, time, panel.state[order], never_left):
+        panel.tally.caution(
+            "Consecutive rows hardly ever show a stay in one state, so they look like a row for each change of state, "
+            "and not like visits. If they are spells, name the column of their ends in end=."
+        )
+    axis = panel.design.axes[0] or panel.axis
+    return RecordData(
+        formula, panel.design, panel.states, axis, origin, who, time, ends, panel.state[order], panel.stratum[order],
+        joined, panel.tally, panel, order,
+    )  # fmt: skip
