@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -9,24 +10,51 @@ import pytest
 import pymarkovnp as mnp
 
 ROOT = Path(__file__).parents[1]
+LAYERS = ["data", "terms", "linalg", "chain", "estimate", "inference", "report", "results", "models", "datasets"]
 
 
-def imports():
-    for path in (ROOT / "pymarkovnp").rglob("*.py"):
-        parts = path.relative_to(ROOT / "pymarkovnp").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from ((parts, alias.name.split(".")) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield parts, node.module.split(".")
+def imported_by(path):
+    """The modules that a file imports, even inside a function or only for its annotations."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                is_module = (ROOT / node.module.replace(".", "/") / f"{alias.name}.py").is_file()
+                yield f"{node.module}.{alias.name}" if is_module else node.module
+
+
+def import_graph(package):
+    paths = (ROOT / package).rglob("*.py")
+    return {".".join(path.relative_to(ROOT).with_suffix("").parts): set(imported_by(path)) for path in paths}
+
+
+def layer(module):
+    """The position of a module's folder; the private modules at the top come before all."""
+    folder = module.split(".")[1]
+    return LAYERS.index(folder) if folder in LAYERS else -1
+
+
+def test_every_folder_is_a_layer():
+    assert {path.parent.name for path in (ROOT / "pymarkovnp").glob("*/__init__.py")} == set(LAYERS)
 
 
 def test_imports_go_one_way():
-    for parts, name in imports():
-        assert name[0] not in ("rpy2", "r_compat"), parts
-        assert name[0] != "patsy" or parts[0] == "data", parts
-        if name[:2] == ["pymarkovnp", "models"] and parts != ("__init__.py",):
-            assert list(parts[:2]) == name[1:3], parts
+    for module, names in import_graph("pymarkovnp").items():
+        for name in names:
+            package = name.split(".")[0]
+            assert package not in ("rpy2", "r_compat"), module
+            assert package != "patsy" or module.startswith("pymarkovnp.terms."), module
+            if name.startswith("pymarkovnp.") and module != "pymarkovnp.__init__":
+                assert layer(name) <= layer(module), f"{module} imports {name}"
+                if name.startswith("pymarkovnp.models."):
+                    assert name.split(".")[:3] == module.split(".")[:3], f"{module} imports {name}"
+
+
+@pytest.mark.parametrize("package", ["pymarkovnp", "r_compat"])
+def test_imports_make_no_circle(package):
+    graph = import_graph(package)
+    assert set(graph) <= set(TopologicalSorter(graph).static_order())
 
 
 def test_every_module_is_private():
