@@ -11,7 +11,7 @@ from pymarkovnp.models.cumulative._bins import read_cells
 from pymarkovnp.models.cumulative._estimator import MIN_DOF
 from pymarkovnp.models.cumulative._frames import _nodes
 from pymarkovnp.models.cumulative._nulls import _default_design, is_given, null_design
-from pymarkovnp.terms._design import Points
+from pymarkovnp.terms._covariates import Points
 from r_compat._node import Node
 from r_compat._report import OWN, Ledger, describe, places
 from r_compat._session import call, script

@@ -9,7 +9,7 @@ import pandas as pd
 from pymarkovnp import DataError
 from pymarkovnp._progress import progress
 from pymarkovnp._types import Array, At
-from pymarkovnp.terms._design import Points
+from pymarkovnp.terms._covariates import Points
 from r_compat._check_root import check_root
 from r_compat._errors import RError
 from r_compat._likelihood import SEARCHED, Problem, compare_maximum
@@ -40,7 +40,7 @@ class _Panel:
     @classmethod
     def read(cls, results: Any, at: At) -> "_Panel":
         surface, source = results._surface, results._source
-        stream, design = not isinstance(source, tuple), surface.setting.design
+        stream, design = not source.has_rows, surface.setting.design
         if at is None and stream:
             at = source.reference_points()
         elif at is None:  # the quartiles of the first numeric column, in each stratum
@@ -61,7 +61,7 @@ class _Panel:
         else:
             by_stratum = {k: smoothers[k] and Problem.read(smoothers[k]) for k in set(points.stratum.tolist())}
             problems = [by_stratum[stratum] for stratum in points.stratum.tolist()]
-        strata, weight = sum(one is not None for one in smoothers), (source if stream else source[0]).mean_weight
+        strata, weight = sum(one is not None for one in smoothers), source.mean_weight
         return cls(points, problems, strata, surface.options.regularization, weight, stream)
 
 

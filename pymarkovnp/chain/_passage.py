@@ -11,10 +11,16 @@ from pymarkovnp._types import Array
 from pymarkovnp.linalg._stacks import reachable
 
 
+def transient_states(links: Array) -> Array:
+    """Mark the states that lead to some state that does not lead back."""
+    reach = reachable(links)
+    return np.any(reach > reach.T, axis=1)
+
+
 def closed_classes(links: Array) -> list[Array]:
     """The sets of states that are never left once entered, and within which every state leads to every other."""
     reach = reachable(links)
-    recurrent = np.flatnonzero((reach <= reach.T).all(axis=1))
+    recurrent = np.flatnonzero(~transient_states(links))
     return [np.flatnonzero(reach[state]) for state in recurrent if reach[state].argmax() == state]
 
 

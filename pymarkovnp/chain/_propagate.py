@@ -12,21 +12,20 @@ import math
 
 import numpy as np
 
-from pymarkovnp import _compiled
-from pymarkovnp._types import Array
+from pymarkovnp._compiled import compiled
+from pymarkovnp._types import TINY, Array
 
 _LEVELS = 160  # squarings; enough for any gap that a float can tell from its neighbours
-_TINY = 1e-300
-compiled = _compiled.compiled(fastmath={"contract", "reassoc", "nsz"}, error_model="numpy", nogil=True)
+fast = compiled(fastmath={"contract", "reassoc", "nsz"}, error_model="numpy", nogil=True)
 
 
-@compiled
+@fast
 def _prepare(entries: Array, source: Array, continuous: bool, stay: Array, move: Array) -> float:
     """Fill in one step's chances of staying and moving. Return the number of steps per unit of time."""
     stay[:] = 0.0
     for k in range(len(source)):
         stay[source[k]] += entries[k]
-    pace = max(stay.max(), _TINY) if continuous else 1.0
+    pace = max(stay.max(), TINY) if continuous else 1.0
     for k in range(len(source)):
         move[k] = entries[k] / pace
     for a in range(len(stay)):
@@ -34,7 +33,7 @@ def _prepare(entries: Array, source: Array, continuous: bool, stay: Array, move:
     return pace
 
 
-@compiled
+@fast
 def _walk(
     row: Array, steps: float, continuous: bool, least: int, stay: Array, move: Array, source: Array, target: Array,
     work: Array,
@@ -67,7 +66,7 @@ def _walk(
                     row[a, c] += weight * work[old, a, c]
 
 
-@compiled
+@fast
 def _multiply(row: Array, matrix: Array, out: Array) -> None:
     """out = row × matrix by the product rule, with the sums (1, and 0 for derivatives) restored."""
     size, width = row.shape
@@ -88,7 +87,7 @@ def _multiply(row: Array, matrix: Array, out: Array) -> None:
         out[largest, c] = (1.0 if c == 0 else 0.0) - rest
 
 
-@compiled
+@fast
 def _advance(
     row: Array, steps: float, continuous: bool, least: int, stay: Array, move: Array, source: Array, target: Array,
     work: Array, powers: Array, built: int,
@@ -121,7 +120,7 @@ def _advance(
     return built
 
 
-@compiled
+@fast
 def _emit(row: Array, entries: Array, source: Array, continuous: bool, totals: Array, out: Array) -> None:
     """Copy a row, turning derivatives in log probabilities into derivatives in log odds if discrete."""
     for b in range(len(row)):
@@ -134,7 +133,7 @@ def _emit(row: Array, entries: Array, source: Array, continuous: bool, totals: A
             out[b, k + 1] = row[b, k + 1] - entries[k] * totals[source[k]]
 
 
-@compiled
+@fast
 def walk_rows(
     entries: Array, node: Array, origin: Array, gap: Array, source: Array, target: Array, continuous: bool,
     powers: Array, built: int, out: Array,
@@ -161,84 +160,6 @@ def walk_rows(
         now = gap[u]
         _emit(row, entries[node[u]], source, continuous, totals, out[u])
     return built
-
-
-@compiled
-def _add_outer(total: Array, factor: float, vector: Array) -> None:
-    for k in range(len(total)):
-        scaled = factor * vector[k + 1]
-        for c in range(len(total)):
-            total[k, c] += scaled * vector[c + 1]
-
-
-@compiled
-def accumulate(
-    entries: Array, node: Array, origin: Array, gap: Array, first: Array, destination: Array, weights: Array,
-    source: Array, target: Array, continuous: bool, exact: Array, powers: Array,
-    llf: Array, score: Array, information: Array, gradients: Array,
-) -> None:  # fmt: skip
-    """Add up the log-likelihood of each problem m, and its score and information at each node.
-
-    Unit u is (node, origin, gap), and owns the cells first[u]:first[u + 1], each with a destination and a
-    weight. The information is the expected one, except that an exactly timed entry gives its score's outer
-    product, and the other destinations are then conditional on there being no such entry.
-    `gradients`, unless it is empty, receives the score of each cell.
-    """
-    size, width = len(exact), len(source) + 1
-    block = min(max(2**16 // (size * width), 1), len(node))
-    rows, value, chosen = np.empty((block, size, width)), np.empty(width), np.empty(len(node), np.int64)
-    for m in range(len(weights)):
-        count = 0
-        for u in range(len(node)):
-            for cell in range(first[u], first[u + 1]):
-                if weights[m, cell] > 0:
-                    chosen[count] = u
-                    count += 1
-                    break
-        built = 0
-        for start in range(0, count, block):
-            units = chosen[start : min(start + block, count)]
-            built = built if start > 0 and node[units[0]] == node[chosen[start - 1]] else 0
-            built = walk_rows(
-                entries[m], node[units], origin[units], gap[units], source, target, continuous, powers, built, rows
-            )
-            for i in range(len(units)):
-                u = units[i]
-                n, ordinary = node[u], 0.0
-                for cell in range(first[u], first[u + 1]):
-                    weight, b = weights[m, cell], destination[cell]
-                    if weight <= 0 or exact[origin[u]]:
-                        continue
-                    for c in range(width):
-                        value[c] = 0.0 if exact[b] else rows[i, b, c]
-                    for k in range(width - 1 if exact[b] else 0):
-                        if target[k] == b:
-                            for c in range(width):
-                                value[c] += entries[m, n, k] * rows[i, source[k], c]
-                            value[k + 1] += entries[m, n, k] * rows[i, source[k], 0]
-                    if value[0] < _TINY:
-                        llf[m] = -np.inf
-                        continue
-                    llf[m] += weight * math.log(value[0])
-                    for c in range(1, width):
-                        value[c] /= value[0]
-                        score[m, n, c - 1] += weight * value[c]
-                        if len(gradients):
-                            gradients[m, cell, c - 1] = value[c]
-                    if exact[b]:
-                        _add_outer(information[m, n], weight, value)
-                    else:
-                        ordinary += weight
-                if ordinary > 0:
-                    alive = 0.0
-                    for b in range(size):
-                        alive += 0.0 if exact[b] else rows[i, b, 0]
-                    for b in range(size):
-                        if not exact[b] and rows[i, b, 0] > _TINY:
-                            scale = 1 / (math.sqrt(rows[i, b, 0]) * math.sqrt(alive))
-                            for c in range(1, width):
-                                value[c] = scale * rows[i, b, c]
-                            _add_outer(information[m, n], ordinary, value)
 
 
 def power_table(size: int, n_moves: int, longest: float) -> Array:

@@ -8,11 +8,11 @@ import pandas as pd
 from scipy import special
 from scipy.sparse.csgraph import shortest_path
 
-from pymarkovnp._checks import check_choice
+from pymarkovnp._checks import check_choice, read_floats
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
-from pymarkovnp.data._labels import Levels, show
+from pymarkovnp.data._labels import Levels, label_key, show
 
 _SHORT_GAPS = 0.1  # the share of the gaps in which dated entries are looked for
 _USUAL_GAPS = 0.75  # the rate of entry comes from this share, since over the longest gaps it need not be constant
@@ -48,16 +48,57 @@ def state_mask(states: Levels, labels: Any) -> Array:
     return np.isin(np.arange(len(states)), [states.code(label) for label in listed])
 
 
-def declared_moves(states: Levels, allowed: Any, absorbing: Any, exact_entry: Any) -> tuple[Array, Array]:
-    """The (S, S) moves that the arguments permit, and the states with an exact time of entry."""
-    moves = np.full((len(states), len(states)), allowed is None)
-    if allowed is not None and (isinstance(allowed, str | dict | pd.DataFrame) or not isinstance(allowed, Iterable)):
-        raise DataError(f"allowed must be a list of (from, to) pairs, not a {type(allowed).__name__}.")
-    for pair in () if allowed is None else allowed:
+def _matrix_moves(states: Levels, matrix: Any, argument: str) -> Array:
+    """The nonzero entries of a square matrix. A DataFrame goes by its labels, unless it has only default ones."""
+    entries = read_floats(argument, matrix)
+    if entries.shape != (len(states), len(states)):
+        raise DataError(
+            f"{argument} has shape {entries.shape}, but there are {len(states)} states, {show(states.labels)}. "
+            "Give a row and a column for each, or list them all in states=."
+        )
+    if not isinstance(matrix, pd.DataFrame):
+        return entries != 0
+    in_order = np.arange(len(states))
+    rows, columns = (in_order if isinstance(axis, pd.RangeIndex) else states.codes(axis) for axis in matrix.axes)
+    moves = np.zeros(entries.shape, dtype=bool)
+    moves[np.ix_(rows, columns)] = entries != 0
+    return moves
+
+
+def _is_matrix(states: Levels, given: Any) -> bool:
+    """Whether `given` is a matrix and not pairs. With two states, a 2 × 2 table is pairs if it reads as such."""
+    if isinstance(given, pd.DataFrame):
+        return given.shape[0] == given.shape[1]
+    rows = [list(row) if pd.api.types.is_list_like(row) else [] for row in given]
+    if len(rows) < 2 or any(len(row) != len(rows) for row in rows):
+        return False
+    known = {label_key(label) for label in states.labels}
+    return len(rows) > 2 or not all(label_key(label) in known for row in rows for label in row)
+
+
+def read_moves(states: Levels, given: Any, argument: str = "allowed", pair_name: str = "(from, to)") -> Array:
+    """Mark, in an (S, S) matrix, some pairs of different states: from a list of pairs, or a square matrix."""
+    is_frame = isinstance(given, pd.DataFrame)
+    if isinstance(given, Iterable) and not isinstance(given, str | dict):
+        given = given if is_frame else list(given)
+        if _is_matrix(states, given):
+            return _matrix_moves(states, given, argument) & ~np.eye(len(states), dtype=bool)
+    if not isinstance(given, list):
+        raise DataError(
+            f"{argument} must be a list of {pair_name} pairs or a square matrix, not a {type(given).__name__}."
+        )
+    moves = np.zeros((len(states), len(states)), dtype=bool)
+    for pair in given:
         if not pd.api.types.is_list_like(pair) or len(pair) != 2:
-            raise DataError(f"allowed holds {pair!r}, which is not a pair. Give a list of (from, to) pairs.")
+            raise DataError(f"{argument} holds {pair!r}, which is not a pair. Give a list of {pair_name} pairs.")
         moves[tuple(states.code(label) for label in pair)] = True
     np.fill_diagonal(moves, False)
+    return moves
+
+
+def declared_moves(states: Levels, allowed: Any, absorbing: Any, exact_entry: Any) -> tuple[Array, Array]:
+    """The (S, S) moves that the arguments permit, and the states with an exact time of entry."""
+    moves = ~np.eye(len(states), dtype=bool) if allowed is None else read_moves(states, allowed)
     exact = state_mask(states, exact_entry)
     final = state_mask(states, absorbing) | exact
     if allowed is not None and (both := np.flatnonzero(final & moves.any(axis=1))).size:
@@ -82,7 +123,8 @@ def refuse_forbidden(
         why = why if moves[origin[pair]].any() else f"{start!r} is absorbing"
         raise DataError(
             f"There is a move from {start!r} to {end!r} for {where(pair)}, but {why} "
-            f"({forbidden.sum():,} in all). Correct the data, or change allowed=, absorbing= or exact_entry=."
+            f"({forbidden.sum():,} in all). Correct the data, or change allowed=, absorbing= or exact_entry=. "
+            "If states can be misread, AdditiveMarkov takes the possible errors in misclassified=."
         )
 
 

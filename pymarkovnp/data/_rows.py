@@ -37,6 +37,11 @@ class Tally:
         reasons = ", ".join(f"{count:,} for {reason}" for reason, count in self.dropped.items())
         return f" (dropped: {reasons})" if reasons else ""
 
+    def announce_losses(self) -> None:
+        """Warn of any dropped rows, for a call that has no summary to list them in."""
+        if self.dropped:
+            warn(f"{sum(self.dropped.values()):,} of the {self.rows:,} rows were left out{self.losses()}.")
+
     def facts(self) -> list[tuple[str, str]]:
         """Lines for the head of a summary."""
         dropped = [(f"Dropped, {reason}", f"{count:,}") for reason, count in self.dropped.items()]

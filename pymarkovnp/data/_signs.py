@@ -7,6 +7,12 @@ import numpy as np
 
 from pymarkovnp._types import Array
 
+NO_STAY = (
+    "Consecutive rows hardly ever show a stay in one state, short of a closing row, so they look like a row for each "
+    "change of state. This model takes rows as visits made whatever the state, and its rates are then far too high. "
+    "For exactly timed changes, use AdditiveMarkov with exact=True."
+)
+
 # A chain that has forgotten its start still stays about once in S pairs, where S is the number of states. So 5 S
 # pairs without a stay have a chance under 1%, and a twentieth of that share of stays is as good as none.
 _PAIRS_PER_STATE = 5

@@ -11,6 +11,7 @@ from pymarkovnp.chain._chain import Chain
 from pymarkovnp.estimate._pairs import bin_covariates
 
 _MAX_ANCHORS = 240
+_NUMBERS_AT_ONCE = 2**20
 
 
 def fitted_parameters(
@@ -47,23 +48,22 @@ def fitted_parameters(
     return np.log(np.maximum(entries, 1e-100)), node
 
 
-def log_likelihood(
-    chain: Chain, theta: Array, node: Array, origin: Array, destination: Array, gap: Array, weight: Array
-) -> float:
-    """The weighted log-likelihood of some pairs, each under the parameters of its node."""
-    total, step = 0.0, max(2**20 // (chain.n_states * (chain.n_moves + 1)), 1)
+def pair_llf(chain: Chain, theta: Array, node: Array, origin: Array, destination: Array, gap: Array) -> Array:
+    """The log-likelihood of each of some pairs, under the parameters of its node."""
     if not chain.continuous and (gap == 1).all():
         with np.errstate(divide="ignore"):
-            return float(weight @ np.log(chain.matrix(theta)[node, origin, destination]))
+            return np.log(chain.matrix(theta)[node, origin, destination])
+    chance = np.empty(len(gap))
     order = np.lexsort((gap, origin, node))
+    step = max(_NUMBERS_AT_ONCE // (chain.n_states * (chain.n_moves + 1)), 1)
     for start in range(0, len(order), step):
         rows = order[start : start + step]
         nodes, local = np.unique(node[rows], return_inverse=True)
-        chances, ends = chain.rows(theta[nodes], local, origin[rows], gap[rows])[0], destination[rows]
-        value = chances[np.arange(len(rows)), ends]
+        ahead = chain.rows(theta[nodes], local, origin[rows], gap[rows])[0]
+        ends = destination[rows]
+        chance[rows] = ahead[np.arange(len(rows)), ends]
         if (entered := chain.exact[ends] & (origin[rows] != ends)).any():
             into = chain.matrix(theta[nodes])[local[entered], :, ends[entered]]
-            value[entered] = np.sum(chances[entered] * into, axis=1)
-        with np.errstate(divide="ignore"):
-            total += weight[rows] @ np.log(value)
-    return float(total)
+            chance[rows[entered]] = np.sum(ahead[entered] * into, axis=1)
+    with np.errstate(divide="ignore"):
+        return np.log(chance)

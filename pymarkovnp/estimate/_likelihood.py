@@ -17,6 +17,7 @@ _DEPTH = 25.0  # a move this far below its crude log size is at the boundary, an
 _MAX_ODDS = 23.0
 _MAX_SLOPE = 30.0
 _MAX_ITERATIONS = 300
+DIFFERENCE_STEP = 1e-6  # in a log rate, for second derivatives by differences of the exact score
 
 
 @dataclass(frozen=True)
@@ -29,20 +30,38 @@ class Derivatives:
     gradients: Array  # (problems, cells, moves), the unweighted score of each cell, if asked for
 
 
-def derivatives(chain: Chain, cells: Cells, weights: Array, theta: Array, by_cell: bool = False) -> Derivatives:
-    """Evaluate at parameters `theta` of shape (problems, nodes, moves)."""
-    from pymarkovnp.chain._propagate import accumulate
+def derivatives(
+    chain: Chain, cells: Cells, weights: Array, theta: Array, by_cell: bool = False, by_hazard: bool = False
+) -> Derivatives:
+    """Evaluate at parameters `theta` of shape (problems, nodes, moves).
+
+    With `by_hazard`, exactly timed entries add the information that is expected of them, and not that of those seen.
+    """
+    from pymarkovnp.estimate._accumulate import accumulate
 
     count, nodes, moves = theta.shape
-    gradients = np.zeros((count if by_cell else 0, len(cells), moves))
-    found = Derivatives(np.zeros(count), np.zeros(theta.shape), np.zeros((count, nodes, moves, moves)), gradients)
-    entries, units = np.ascontiguousarray(chain.entries(theta)), cells.first[:-1]
+    found = Derivatives(
+        llf=np.zeros(count),
+        score=np.zeros(theta.shape),
+        information=np.zeros((count, nodes, moves, moves)),
+        gradients=np.zeros((count if by_cell else 0, len(cells), moves)),
+    )
+    entries = np.ascontiguousarray(chain.entries(theta))
+    runs = cells.first[:-1]
     accumulate(
-        entries, cells.node[units], cells.origin[units], cells.gap[units], cells.first, cells.destination,
-        np.ascontiguousarray(weights), chain.source, chain.target, chain.continuous, chain.exact,
-        chain.power_table(entries, cells.gap), found.llf, found.score, found.information, gradients,
+        entries, cells.node[runs], cells.origin[runs], cells.gap[runs], cells.first, cells.destination,
+        np.ascontiguousarray(weights), chain.source, chain.target, chain.continuous, chain.exact, by_hazard,
+        chain.power_table(entries, cells.gap), found.llf, found.score, found.information, found.gradients,
     )  # fmt: skip
     return found
+
+
+def node_curvature(chain: Chain, cells: Cells, weights: Array, theta: Array, score: Array) -> Array:
+    """Minus the Hessian at each node, by differences from the `score` at `theta`."""
+    steps = DIFFERENCE_STEP * np.eye(chain.n_moves)
+    scores = [derivatives(chain, cells, weights, theta + step).score for step in steps]
+    hessian = (score[..., None] - np.stack(scores, axis=-1)) / DIFFERENCE_STEP
+    return (hessian + np.swapaxes(hessian, -1, -2)) / 2
 
 
 def observed_information(chain: Chain, cells: Cells, weights: Array, theta: Array, found: Derivatives) -> Array:
@@ -51,13 +70,11 @@ def observed_information(chain: Chain, cells: Cells, weights: Array, theta: Arra
     It is the right bread for a sandwich when the model is wrong. Where it is unreliable (a move seen hardly
     at all, or a curvature far from the expected one) or too costly, the expected information is returned.
     """
-    moves, step = chain.n_moves, 1e-6
+    moves = chain.n_moves
     expected, scale = unit_diagonal(found.information[0].sum(axis=0))
     if moves > 100 or np.diagonal(found.information[0].sum(axis=0)).min() < 1:
         return found.information
-    scores = [derivatives(chain, cells, weights, theta + step * unit).score for unit in np.eye(moves)]
-    hessian = (found.score[..., None] - np.stack(scores, axis=-1)) / step
-    hessian = (hessian + np.swapaxes(hessian, -1, -2)) / 2
+    hessian = node_curvature(chain, cells, weights, theta, found.score)
     ratios = np.linalg.eigvals(np.linalg.pinv(expected) @ (hessian[0].sum(axis=0) / np.outer(scale, scale))).real
     return hessian if ratios.min() > 0.25 and ratios.max() < 4 else found.information
 

@@ -2,19 +2,22 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
+from pymarkovnp._checks import check_choice
+from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import MAX_MOVES, Chain
 from pymarkovnp.estimate._bandwidths import spread
-from pymarkovnp.estimate._fitted import fitted_parameters, log_likelihood
+from pymarkovnp.estimate._fitted import fitted_parameters, pair_llf
 from pymarkovnp.estimate._kernels import Kernel
 from pymarkovnp.estimate._local import LocalFit, LocalLikelihood, Uncertainty
 from pymarkovnp.estimate._pairs import Cells, Pairs
 from pymarkovnp.estimate._root import take_roots
 from pymarkovnp.estimate._selection import select_smoothing
+from pymarkovnp.linalg._generators import METHODS
 
 _MAX_CROSS_VALIDATED = 400  # coefficients in a local linear fit
 CROSS_VALIDATED = "cross-validation over subjects"
@@ -45,6 +48,27 @@ class Smoother(Protocol):
     def counts(self, points: Array) -> tuple[Cells, Array]: ...
     def fit(self, points: Array) -> LocalFit: ...
     def uncertainty(self, points: Array, fit: LocalFit, groups: int = 0) -> Uncertainty: ...
+
+
+def check_method(chain: Chain, method: str, degree: Any, gaps: Any, regularization: str, one_step: bool) -> None:
+    """Refuse arguments of `fit` that are unknown, or that do not go together or with this chain."""
+    check_choice("method", method, ("likelihood", "root"))
+    check_choice("degree", degree, ("auto", 0, 1))
+    check_choice("regularization", regularization, METHODS)
+    if method == "root" and chain.continuous:
+        raise DataError(
+            "method='root' needs the discrete clock, with whole-number gaps and no exact_entry. "
+            "Round the times to whole steps, or use method='likelihood'."
+        )
+    if method == "root" and degree == 1:
+        raise DataError("method='root' is local constant. Leave degree out, or use method='likelihood'.")
+    if method == "likelihood" and (gaps is not None or regularization != "weighted"):
+        raise DataError("gaps= and regularization= apply only to method='root'. The likelihood uses every gap.")
+    if method == "likelihood" and chain.n_moves > MAX_MOVES and not (one_step and degree != 1):
+        raise DataError(
+            f"The likelihood is limited to {MAX_MOVES:,} possible moves, and {chain.n_states} states give "
+            f"{chain.n_moves:,}. List the possible ones in allowed=, merge states, or use method='root'."
+        )
 
 
 def split_strata(stratum: Array, count: int) -> list[Array]:
@@ -137,5 +161,5 @@ class StrataFit:
             elif np.isnan(fitted[0]).any() or (self.chain.n_moves > MAX_MOVES and (pairs.gap != 1).any()):
                 return np.nan
             else:
-                total += log_likelihood(self.chain, *fitted, pairs.origin, pairs.destination, pairs.gap, pairs.weight)
+                total += pairs.weight @ pair_llf(self.chain, *fitted, pairs.origin, pairs.destination, pairs.gap)
         return float(total)

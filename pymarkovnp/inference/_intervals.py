@@ -1,8 +1,9 @@
 """Intervals for smooth functions of a chain's parameters, by the delta method."""
 
 import numpy as np
+from scipy import special
 
-from pymarkovnp._types import Array
+from pymarkovnp._types import TINY, Array
 from pymarkovnp.estimate._local import Uncertainty
 
 
@@ -41,3 +42,21 @@ def score_interval(
     half = np.sqrt(leading * excess + pull * centre * (1 - centre * bounded) + pull**2 / 4) / leading
     inside = estimate if hold else centre
     return np.clip(middle - half, 0, inside), np.clip(middle + half, inside, 1 if bounded else np.inf)
+
+
+def transformed_interval(
+    centre: Array, error: Array, critical: Array | float, top: Array | float
+) -> tuple[Array, Array]:
+    """Wald's interval for a quantity between 0 and `top`: on the logit scale, or the log scale if there is no top."""
+    bounded = np.isfinite(top)
+    scale = np.where(bounded, np.maximum(top, TINY), 1)
+    share = np.clip(centre / scale, TINY, np.where(bounded, 1 - np.finfo(float).eps, np.inf))
+    room = np.where(bounded, 1 - share, 1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        middle = np.log(share / room)
+        margin = critical * error / (scale * share * room)
+        lower, upper = (
+            np.where(bounded, special.expit(end), np.exp(end)) for end in (middle - margin, middle + margin)
+        )
+    is_fixed = (error == 0) | np.isinf(centre)
+    return np.where(is_fixed, centre, scale * lower), np.where(is_fixed, centre, scale * upper)

@@ -11,7 +11,7 @@ from pymarkovnp.report._plots import LINE_STYLES, draw_curve, draw_intervals, fi
 _MOST_PANELS = 12
 
 
-def _names(frame: pd.DataFrame, columns: Sequence[str]) -> pd.Series:
+def point_names(frame: pd.DataFrame, columns: Sequence[str]) -> pd.Series:
     """Each row's values of some columns, in words."""
     rows = frame[list(columns)].itertuples(index=False) if columns else [()] * len(frame)
     words = [
@@ -24,7 +24,7 @@ def _names(frame: pd.DataFrame, columns: Sequence[str]) -> pd.Series:
 def plot_moves(frame: pd.DataFrame, along: str | None, strata: Sequence[str], ylabel: str, ax: Axes | None) -> Axes:
     """Draw a tidy frame of moves: curves against the column `along`, or intervals if there is none."""
     move = frame["from_state"].astype(str) + " → " + frame["to_state"].astype(str)
-    stratum = _names(frame, strata)
+    stratum = point_names(frame, strata)
     if along is None:
         if ax is None:
             ax = get_axes(None)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -14,13 +13,10 @@ from pymarkovnp._types import Array, At
 from pymarkovnp.data._columns import ColumnKind, get_column, read_column
 from pymarkovnp.data._dates import is_temporal
 from pymarkovnp.data._labels import Levels, read_labels, show
-from pymarkovnp.data._numbers import as_series, read_numbers
+from pymarkovnp.data._numbers import read_numbers
 from pymarkovnp.data._times import TimeAxis, read_times
+from pymarkovnp.terms._covariates import Covariates, Points, Values, quantiles_of, two_valued_combinations
 from pymarkovnp.terms._formula import Formula, Term, Variable, unmet_requests
-
-Values = Mapping[Variable, pd.Series]
-
-_MOST_COMBINATIONS = 8  # of two-valued columns in a default grid: all those of three columns
 
 
 def read_term_columns(
@@ -58,7 +54,7 @@ def evaluate_rowwise(term: Term, values: Values) -> pd.Series:
     return result
 
 
-def _refuse_undefined(term: Term, values: Values, undefined: Array) -> None:
+def refuse_undefined(term: Term, values: Values, undefined: Array) -> None:
     if undefined.any():
         row = int(undefined.argmax())
         inputs = ", ".join(f"{variable.name} = {values[variable].iloc[row]}" for variable in term.variables)
@@ -72,7 +68,7 @@ def term_numbers(term: Term, result: pd.Series, values: Values) -> Array:
     """An evaluated term as finite floats."""
     numbers = result.to_numpy(float) if result.dtype.kind == "f" else read_numbers(result, term.name)
     if not term.is_bare:
-        _refuse_undefined(term, values, ~np.isfinite(numbers))
+        refuse_undefined(term, values, ~np.isfinite(numbers))
     return numbers
 
 
@@ -97,19 +93,7 @@ class Product(Term):
 
 
 @dataclass(frozen=True)
-class Points:
-    """Where to evaluate a fit."""
-
-    frame: pd.DataFrame  # the `at` columns, to head the result
-    numeric: Array  # (points, numeric terms)
-    stratum: Array  # position in Design.strata; -1 for a combination that the data lack
-
-    def __len__(self) -> int:
-        return len(self.stratum)
-
-
-@dataclass(frozen=True)
-class Design:
+class Design(Covariates):
     """What was learnt about the right side from the data. It holds no rows."""
 
     numeric_terms: tuple[Term, ...]
@@ -141,36 +125,12 @@ class Design:
         codes = self.strata[stratum]
         return ", ".join(f"{lv.name}={lv.labels[c]}" for lv, c in zip(self.levels, codes, strict=True))
 
-    @property
-    def continua(self) -> dict[str, pd.Series]:
-        """The quantiles of each numeric variable that takes more than two values, by its name."""
-        return {v.name: quantiles for v, quantiles in self.quantiles.items() if v.name not in self.two_valued}
-
-    def default_at(self, size: int = 25, along: str | None = None) -> pd.DataFrame:
-        """A grid over the central 95% of one numeric variable, in each group: see `in_each_group`."""
-        names, continua = [variable.name for variable in self.quantiles], self.continua
-        if along is not None and along not in names:
-            raise DataError(f"{along!r} is not a numeric column of the formula, which has {show(names)}.")
-        along = along or next(iter(continua), None)
-        return self.in_each_group({along: _spread(continua[along], size)} if along in continua else {})
-
-    def in_each_group(self, curve: Mapping[Any, Any]) -> pd.DataFrame:
-        """`curve` in each stratum and at both values of two-valued variables, with the others at their medians."""
-        names = [variable.name for variable in self.quantiles]
-        if not names:
-            return self.examples.copy()
-        medians = {name: quantiles.iloc[[len(quantiles) // 2]].array for name, quantiles in self.continua.items()}
-        strata = self.examples.drop(columns=names, errors="ignore").drop_duplicates()
-        parts = [strata, self.two_valued, *(pd.DataFrame({k: v}) for k, v in (medians | dict(curve)).items())]
-        grid = reduce(partial(pd.merge, how="cross"), [part for part in parts if part.shape[1]])
-        return grid[[*names, *strata.columns]]
-
     def points(self, at: At, arrays_are_terms: bool = False) -> Points:
         """Read `at`. A numeric term may be given by its columns, or directly under the term's own name.
 
         An array gives the one numeric column or, with `arrays_are_terms`, the numeric terms themselves.
         """
-        frame = self._at_frame(at, arrays_are_terms)
+        frame = self.at_frame(at, self.numeric_names if arrays_are_terms else None)
         supplied = {str(name).replace(" ", ""): name for name in frame.columns}
         used: list[Any] = []
 
@@ -204,98 +164,17 @@ class Design:
                 return np.prod([numbers(*factor) for factor in term.factors], axis=0)
             result, values = evaluate(term)
             found = term_numbers(term, result, values) if axis is None else axis.numbers(result)
-            _refuse_undefined(term, values, ~np.isfinite(found))
+            refuse_undefined(term, values, ~np.isfinite(found))
             return found
 
         numeric = np.empty((len(frame), len(self.numeric_terms)))
         for k, (term, axis) in enumerate(zip(self.numeric_terms, self.axes, strict=True)):
             numeric[:, k] = numbers(term, axis)
         codes = [lv.codes(evaluate(t)[0]) for t, lv in zip(self.categorical_terms, self.levels, strict=True)]
-        if isinstance(at, Mapping) and (unused := [name for name in frame.columns if name not in used]):
-            raise DataError(
-                f"at has {unused[0]!r}, which the formula's right side does not use. "
-                f"Give only {show(variable.name for variable in self.variables) or 'at=None'}."
-            )
+        self.refuse_unused(at, used)
         lookup = {combination: i for i, combination in enumerate(self.strata)}
         stratum = [lookup.get(row, -1) for row in zip(*codes, strict=True)] if codes else [0] * len(frame)
         return Points(frame[[name for name in frame.columns if name in used]], numeric, np.array(stratum, np.intp))
-
-    def _at_frame(self, at: At, arrays_are_terms: bool) -> pd.DataFrame:
-        if at is None:
-            return self.default_at()
-        if isinstance(at, pd.Series) and any(variable.name in at.index for variable in self.variables):
-            at = at.to_frame().T.infer_objects()  # one row of a frame
-        if isinstance(at, pd.DataFrame):
-            frame = at.reset_index(drop=True)
-        elif isinstance(at, Mapping):
-            frame = _broadcast(at)
-        else:
-            names = self.numeric_names if arrays_are_terms else [variable.name for variable in self.quantiles]
-            table = np.atleast_2d(at) if len(names) > 1 or np.ndim(at) > 1 else None
-            if not names or (table is not None and table.shape[1:] != (len(names),)):
-                raise DataError(
-                    f"at must be a dict or a DataFrame with {show(v.name for v in self.variables)}."
-                    if self.variables
-                    else "The formula has no covariates, so leave at out."
-                )
-            frame = pd.DataFrame({names[0]: as_series(at)} if table is None else table, columns=names)
-        if len(frame) == 0:
-            raise DataError("at has no points. Give at least one.")
-        if frame.columns.has_duplicates:
-            raise DataError(f"at has two columns named {frame.columns[frame.columns.duplicated()][0]!r}. Keep one.")
-        return frame
-
-
-def _broadcast(at: Mapping[str, Any]) -> pd.DataFrame:
-    for name, values in at.items():
-        if np.ndim(values) > 1:
-            raise DataError(f"at[{name!r}] has {np.ndim(values)} dimensions. Give one value or a flat list.")
-    columns = {name: as_series(values) for name, values in at.items()}
-    sizes = {name: len(column) for name, column in columns.items() if len(column) != 1}
-    if len(set(sizes.values())) > 1:
-        raise DataError(
-            f"The lists in at are paired row by row, but their lengths differ: {sizes}. "
-            "For every combination, use pymarkovnp.grid(...)."
-        )
-    size = next(iter(sizes.values()), 1)
-    rows = {name: c if len(c) == size else c.repeat(size).reset_index(drop=True) for name, c in columns.items()}
-    return pd.DataFrame(rows, index=pd.RangeIndex(size))
-
-
-def _spread(quantiles: pd.Series, size: int) -> Any:
-    """Equally spaced values over the central 95%, or over the range if that is one value."""
-    low, high = quantiles.iloc[1], quantiles.iloc[-2]
-    if low == high:
-        low, high = quantiles.iloc[0], quantiles.iloc[-1]
-    if quantiles.dtype.kind == "f":
-        return np.linspace(low, high, size)
-    if not is_temporal(quantiles):
-        return quantiles.unique()
-    ends, axis = read_times(pd.Series([low, high]), "grid")
-    steps = np.linspace(ends[0], ends[1], size)
-    return axis.labels(np.unique(steps.round()) if axis.kind in ("wall", "period") else steps)
-
-
-def _quantiles(column: pd.Series) -> pd.Series:
-    shares = np.linspace(0, 1, 41)
-    ordered = np.sort(column.to_numpy()) if column.dtype == float else column.sort_values().array
-    return pd.Series(ordered[(shares * (len(column) - 1)).round().astype(int)])
-
-
-def _two_valued(values: Values, quantiles: Values) -> pd.DataFrame:
-    """The commonest combinations of the variables that take two values, and more until each value is shown."""
-    columns = {
-        variable.name: values[variable]
-        for variable, some in quantiles.items()
-        if some.nunique() == 2 and values[variable].nunique() == 2
-    }
-    if not columns:
-        return pd.DataFrame()
-    combinations = pd.DataFrame(columns).value_counts().index.to_frame(index=False)
-    shown = combinations.index < _MOST_COMBINATIONS
-    for name in columns:
-        shown |= ~combinations[name].duplicated().to_numpy()
-    return combinations[shown].sort_values(list(columns), ignore_index=True)
 
 
 def stratum_ranges(numeric: Array, stratum: Array, n_strata: int) -> Array:
@@ -348,7 +227,7 @@ def build_design(
         else:
             name = term.variables[0].name if term.is_bare else term.name
             code, level = read_labels(result, name, term.levels, "C(..., levels=[...])")
-            _refuse_undefined(term, values, code < 0)
+            refuse_undefined(term, values, code < 0)
             categorical_terms.append(term)
             levels.append(level)
             codes.append(code)
@@ -356,7 +235,7 @@ def build_design(
     numeric = numbers[0][:, None] if len(numbers) == 1 else np.array(numbers).reshape(len(numbers), size).T
     for caution in unmet_requests(formula, bool(categorical_terms)):
         warn(caution)
-    quantiles = {variable: _quantiles(values[variable]) for term in numeric_terms for variable in term.variables}
+    quantiles = {variable: quantiles_of(values[variable]) for term in numeric_terms for variable in term.variables}
     examples = {v.name: values[v].iloc[example].array for term in categorical_terms for v in term.variables}
     design = Design(
         tuple(numeric_terms),
@@ -369,6 +248,6 @@ def build_design(
         pd.DataFrame(examples, index=pd.RangeIndex(len(example))).infer_objects(),
         stratum_ranges(numeric, stratum, len(example)),
         products=formula.products,
-        two_valued=_two_valued(values, quantiles),
+        two_valued=two_valued_combinations(values, quantiles),
     )
     return design, numeric, stratum

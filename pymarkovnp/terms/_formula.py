@@ -26,7 +26,7 @@ from pymarkovnp.data._columns import no_such_column
 from pymarkovnp.terms._formula_syntax import within_limits
 
 _BASES = frozenset({"bs", "cr", "cc", "te", "ns", "poly"})
-_STATEFUL = {"center": patsy.center, "standardize": patsy.standardize, "scale": patsy.scale}
+_STATEFUL = {name: getattr(patsy, name) for name in ("center", "standardize", "scale", "bs", "cr", "cc", "te")}
 _MODULES = {"np": np, "numpy": np, "pd": pd}
 
 
@@ -101,9 +101,16 @@ class Term:
 
     def evaluate(self, values: Mapping[Variable, pd.Series]) -> pd.Series:
         """The term on rows where every variable is present."""
-        first = values[self.variables[0]]
         if self.is_bare:
-            return first
+            return values[self.variables[0]]
+        result = self.evaluate_columns(values)
+        if np.ndim(result) == 2:
+            raise _basis_error(self.name)
+        return result
+
+    def evaluate_columns(self, values: Mapping[Variable, pd.Series]) -> Any:
+        """The same, but a basis of several columns is allowed, and comes as an array."""
+        first = values[self.variables[0]]
         names = {f"_v{i}": values[variable] for i, variable in enumerate(self.variables)}
         try:
             with np.errstate(all="ignore"):  # what is not finite is reported with its cause by the caller
@@ -115,11 +122,9 @@ class Term:
             ) from error
         if np.ndim(result) == 2 and np.shape(result)[1] == 1:
             result = np.asarray(result)[:, 0]
-        if np.ndim(result) == 2:
-            raise _basis_error(self.name)
-        if np.ndim(result) != 1 or len(result) != len(first):
+        if np.ndim(result) not in (1, 2) or len(result) != len(first):
             raise DataError(f"The term {self.name} does not give one value for each row. Correct it.")
-        return pd.Series(result, copy=False).reset_index(drop=True)
+        return np.asarray(result) if np.ndim(result) == 2 else pd.Series(result, copy=False).reset_index(drop=True)
 
 
 def _live(context: Mapping[str, Any]) -> dict[str, Any]:
@@ -133,7 +138,7 @@ def _basis_error(name: str) -> DataError:
     )
 
 
-def _called(node: ast.AST) -> str | None:
+def called(node: ast.AST) -> str | None:
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
 
 
@@ -146,7 +151,9 @@ class _Rewriter(ast.NodeTransformer):
         columns: Collection[Any],
         namespace: Mapping[str, Any],
         transforms: dict[str, Transform],
+        bases: bool = False,
     ) -> None:
+        self.bases = bases
         self.name, self.columns, self.namespace, self.transforms = name, columns, namespace, transforms
         self.variables: list[Variable] = []
         self.context: dict[str, Any] = {}
@@ -189,10 +196,10 @@ class _Rewriter(ast.NodeTransformer):
         return self._variable(node.id) if node.id in self.columns else self._outside(node)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        function = _called(node)
+        function = called(node)
         if function is None:
             return self.generic_visit(node)
-        if function in _BASES:
+        if function in _BASES and not self.bases:
             raise _basis_error(self.name)
         if function in ("Q", "I", "lag") and not node.args:
             raise DataError(f"{function}() in the term {self.name} needs an argument.")
@@ -231,24 +238,34 @@ class _Rewriter(ast.NodeTransformer):
 def _reference_level(call: ast.Call) -> Any:
     """The level written out in C(x, Treatment(level)), or None. No contrast changes what strata fit."""
     for part in ast.walk(call):
-        if isinstance(part, ast.Call) and _called(part) == "Treatment":
+        if isinstance(part, ast.Call) and called(part) == "Treatment":
             for argument in [*part.args, *(keyword.value for keyword in part.keywords)]:
                 with suppress(ValueError):
                     return ast.literal_eval(argument)
     return None
 
 
-def _make_term(
-    name: str, columns: Collection[Any], namespace: Mapping[str, Any], transforms: dict[str, Transform]
-) -> Term:
+def parse_factor(name: str) -> ast.expr:
+    """The syntax tree of one factor."""
     try:
-        node = ast.parse(name, mode="eval").body
+        return ast.parse(name, mode="eval").body
     except SyntaxError as error:
         raise DataError(
             f"The term {name} is not valid Python. Quote a column name with spaces or signs: Q('my column')."
         ) from error
-    rewriter = _Rewriter(name, columns, namespace, transforms)
-    categorical, levels, reference = _called(node) == "C", None, None
+
+
+def make_term(
+    name: str,
+    columns: Collection[Any],
+    namespace: Mapping[str, Any],
+    transforms: dict[str, Transform],
+    bases: bool = False,
+) -> Term:
+    """Rewrite one factor. With `bases`, it may expand to several columns, as ``bs(x, df=4)`` does."""
+    node = parse_factor(name)
+    rewriter = _Rewriter(name, columns, namespace, transforms, bases)
+    categorical, levels, reference = called(node) == "C", None, None
     if categorical and isinstance(node, ast.Call) and node.args:
         reference = _reference_level(node)
         listed = [keyword.value for keyword in node.keywords if keyword.arg == "levels"] + node.args[2:3]
@@ -276,21 +293,26 @@ class Formula:
         return list(dict.fromkeys(v for term in self.responses + self.terms for v in term.variables))
 
 
-@within_limits
-def parse_formula(text: str, columns: Collection[Any], namespace: Mapping[str, Any] | None = None) -> Formula:
-    """Parse `text` against a frame's column names. Other names come from the caller's scope."""
+def describe(text: str) -> patsy.ModelDesc:
+    """Split a formula into its terms."""
     if not isinstance(text, str):
         raise DataError(f"The formula must be text such as 'state ~ age', not {type(text).__name__}.")
     try:
-        description = patsy.ModelDesc.from_formula(text)
+        return patsy.ModelDesc.from_formula(text)
     except patsy.PatsyError as error:
         raise DataError(f"The formula {text!r} cannot be parsed: {error.message}.") from error
+
+
+@within_limits
+def parse_formula(text: str, columns: Collection[Any], namespace: Mapping[str, Any] | None = None) -> Formula:
+    """Parse `text` against a frame's column names. Other names come from the caller's scope."""
+    description = describe(text)
     namespace = caller_namespace() if namespace is None else namespace
     transforms: dict[str, Transform] = {}
 
     def side(terms: list[Any]) -> tuple[Term, ...]:
         names = dict.fromkeys(factor.name() for term in terms for factor in term.factors)
-        return tuple(_make_term(name, columns, namespace, transforms) for name in names)
+        return tuple(make_term(name, columns, namespace, transforms) for name in names)
 
     if not description.lhs_termlist:
         raise DataError(f"The formula {text!r} has no left side. Write the response before '~'.")

@@ -10,7 +10,7 @@ from pymarkovnp._types import Array, At
 from pymarkovnp.models.cumulative._bins import Grid
 from pymarkovnp.models.cumulative._parts import stratum_columns
 from pymarkovnp.report._frames import attach
-from pymarkovnp.terms._design import Points
+from pymarkovnp.terms._covariates import Points
 from pymarkovnp.terms._series import SeriesData
 
 LIMITS = ("estimate", "lower", "upper")

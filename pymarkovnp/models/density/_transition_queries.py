@@ -20,7 +20,7 @@ from pymarkovnp.models.density._transition import TransitionFit, TransitionOptio
 from pymarkovnp.report._frames import attach
 from pymarkovnp.report._test_result import TestResult
 from pymarkovnp.results.series._pit import null_transforms
-from pymarkovnp.terms._design import Points
+from pymarkovnp.terms._covariates import Points
 from pymarkovnp.terms._series import SeriesData
 
 GRID_SIZE = 25

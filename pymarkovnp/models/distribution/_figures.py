@@ -12,7 +12,7 @@ from pymarkovnp.models.distribution import _paths, _queries
 from pymarkovnp.models.distribution._cells import Cells, groups_of
 from pymarkovnp.report import _paths as drawing
 from pymarkovnp.report._plots import draw_curve, finish, panels, plain
-from pymarkovnp.terms._design import Points
+from pymarkovnp.terms._covariates import Points
 from pymarkovnp.terms._series import SeriesData
 
 _MAX_DOTS = 3000

@@ -12,7 +12,7 @@ from pymarkovnp._types import Array, At
 from pymarkovnp.models.distribution import _intervals, _laws
 from pymarkovnp.models.distribution._cells import Cells, groups_of
 from pymarkovnp.report._frames import attach
-from pymarkovnp.terms._design import Points
+from pymarkovnp.terms._covariates import Points
 from pymarkovnp.terms._series import SeriesData
 
 GRID_SIZE = 25

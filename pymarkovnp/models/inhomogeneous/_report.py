@@ -13,7 +13,7 @@ from pymarkovnp.models.inhomogeneous._fit import FEW_CHANGES, Fit
 from pymarkovnp.models.inhomogeneous._intervals import Level
 from pymarkovnp.report._frames import attach
 from pymarkovnp.report._test_result import TestResult, chi2_result, untestable
-from pymarkovnp.terms._design import Points
+from pymarkovnp.terms._covariates import Points
 from pymarkovnp.terms._record import RecordData
 
 if TYPE_CHECKING:

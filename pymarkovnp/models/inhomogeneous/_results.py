@@ -14,7 +14,7 @@ from pymarkovnp.models.inhomogeneous import _report, _tables
 from pymarkovnp.models.inhomogeneous._fit import Fit
 from pymarkovnp.models.inhomogeneous._intervals import Level
 from pymarkovnp.report._test_result import TestResult
-from pymarkovnp.terms._design import Points
+from pymarkovnp.terms._covariates import Points
 from pymarkovnp.terms._record import RecordData
 
 if TYPE_CHECKING:

@@ -20,7 +20,7 @@ from pymarkovnp.models.inhomogeneous._fit import FEW_CHANGES, Fit
 from pymarkovnp.models.inhomogeneous._intervals import Level
 from pymarkovnp.models.inhomogeneous._moves import shares_doubt
 from pymarkovnp.report._frames import make_room
-from pymarkovnp.terms._design import Points
+from pymarkovnp.terms._covariates import Points
 from pymarkovnp.terms._record import RecordData
 
 _COLUMNS = ("estimate", "lower", "upper")

@@ -6,42 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymarkovnp._checks import check_choice
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array
-from pymarkovnp.chain._chain import MAX_MOVES, Chain
 from pymarkovnp.estimate._bandwidths import read_bandwidths
 from pymarkovnp.estimate._kernels import get_kernel
 from pymarkovnp.estimate._root import choose_gaps
-from pymarkovnp.estimate._strata import Options, StrataFit, settle_smoothing, split_strata
-from pymarkovnp.linalg._generators import METHODS
+from pymarkovnp.estimate._strata import Options, StrataFit, check_method, settle_smoothing, split_strata
+from pymarkovnp.models.panel._cautions import fit_cautions
+from pymarkovnp.models.panel._source import PanelSource
 from pymarkovnp.models.panel._transitions import Transitions, read_transitions
-from pymarkovnp.results.kernel._cautions import fit_cautions
 from pymarkovnp.results.kernel._results import PanelResults
-from pymarkovnp.results.kernel._surface import Surface
+from pymarkovnp.results.kernel._surface import KernelSurface
 from pymarkovnp.terms._design import Design
 from pymarkovnp.terms._panel import read_panel
-
-
-def check_method(chain: Chain, method: str, degree: Any, gaps: Any, regularization: str, one_step: bool) -> None:
-    """Refuse arguments of `fit` that are unknown, or that do not go together or with this chain."""
-    check_choice("method", method, ("likelihood", "root"))
-    check_choice("degree", degree, ("auto", 0, 1))
-    check_choice("regularization", regularization, METHODS)
-    if method == "root" and chain.continuous:
-        raise DataError(
-            "method='root' needs the discrete clock, with whole-number gaps and no exact_entry. "
-            "Round the times to whole steps, or use method='likelihood'."
-        )
-    if method == "root" and degree == 1:
-        raise DataError("method='root' is local constant. Leave degree out, or use method='likelihood'.")
-    if method == "likelihood" and (gaps is not None or regularization != "weighted"):
-        raise DataError("gaps= and regularization= apply only to method='root'. The likelihood uses every gap.")
-    if method == "likelihood" and chain.n_moves > MAX_MOVES and not (one_step and degree != 1):
-        raise DataError(
-            f"The likelihood is limited to {MAX_MOVES:,} possible moves, and {chain.n_states} states give "
-            f"{chain.n_moves:,}. List the possible ones in allowed=, merge states, or use method='root'."
-        )
 
 
 def _degrees(design: Design, method: str, degree: Any, widths: Array) -> list[int]:
@@ -83,7 +60,7 @@ class PanelMarkov:
         time: str,
         *,
         states: Sequence[Any] | None = None,
-        allowed: Iterable[tuple[Any, Any]] | None = None,
+        allowed: Any = None,
         absorbing: Any = None,
         exact_entry: Any = None,
         clock: str = "auto",
@@ -107,8 +84,9 @@ class PanelMarkov:
             The column of times: numbers, dates, periods or durations.
         states : list, optional
             The states, in the order wanted. By default those seen, sorted or in a categorical's own order.
-        allowed : list of (from, to), optional
-            The possible moves; by default all. Staying is always possible, and a gap may hold several moves.
+        allowed : list of (from, to), or a square matrix, optional
+            The possible moves, which in a matrix are the nonzero entries; by default all.
+            Staying is always possible, and a gap may hold several moves.
         absorbing : state or list of states, optional
             States that are never left.
         exact_entry : state or list of states, optional
@@ -213,9 +191,9 @@ class PanelMarkov:
             chosen = (*chosen[:-1], "the term has two values")
         options = Options(method, weigher, widths, used_degree, chosen, used_gaps, regularization)
         fit = StrataFit(chain, options, rows, strata)
-        surface = Surface(setting, options, fit.smoothers)
+        surface = KernelSurface(setting, options, fit.smoothers)
         if np.isinf(widths).all():  # one fit serves everywhere, so make it now and let it warn
             surface.values(surface.points(setting.design.default_at(1)))
         for caution in fit_cautions(transitions, fit):
             warn(caution)
-        return PanelResults(surface, (transitions, fit))
+        return PanelResults(self, surface, PanelSource(surface, transitions, fit, transitions.history.mean_weight))

@@ -16,13 +16,13 @@ from pymarkovnp.data._dates import is_temporal
 from pymarkovnp.data._labels import Levels, case_clash, label_key, read_labels, show
 from pymarkovnp.data._numbers import as_series
 from pymarkovnp.data._times import TimeAxis, read_times
+from pymarkovnp.terms._covariates import paired_rows
 from pymarkovnp.terms._design import (
     Design,
     Points,
-    _broadcast,
-    _refuse_undefined,
     evaluate_rowwise,
     read_term_columns,
+    refuse_undefined,
     term_numbers,
 )
 from pymarkovnp.terms._formula import Formula, Term, Variable
@@ -89,7 +89,7 @@ def locate(grid: Array, points: Array) -> Array:
 def _level_codes(term: Term, levels: Levels, values: Mapping[Variable, pd.Series]) -> Array:
     """Positions among `levels`, and len(levels) for any other label."""
     codes, found = read_labels(evaluate_rowwise(term, values), levels.name, term.levels, "C(..., levels=[...])")
-    _refuse_undefined(term, values, codes < 0)
+    refuse_undefined(term, values, codes < 0)
     known: dict[Any, int] = {label: k for k, label in enumerate(levels.labels)}
     known |= {label_key(label): k for k, label in enumerate(levels.labels)}
     if term.levels is None and (clash := case_clash([*levels.labels, *found.labels])):
@@ -103,7 +103,7 @@ def _level_codes(term: Term, levels: Levels, values: Mapping[Variable, pd.Series
 def at_frame(at: At, names: list[str]) -> pd.DataFrame:
     """`at` as a frame. An array stands for the one name on the formula's right side."""
     if at is None or isinstance(at, Mapping):
-        frame = _broadcast(at or {})
+        frame = paired_rows(at or {})
     elif isinstance(at, pd.DataFrame):
         frame = at.reset_index(drop=True)
     elif len(names) == 1 and np.ndim(at) <= 1:
@@ -149,7 +149,7 @@ def design_from_points(
         else:
             name = term.variables[0].name if term.is_bare and term.name[:2] in ("C(", "Q(") else term.name
             code, level = read_labels(result, name, term.levels, "C(..., levels=[...])")
-            _refuse_undefined(term, values, code < 0)
+            refuse_undefined(term, values, code < 0)
             categorical_terms.append(term)
             levels.append(level)
             codes.append(code.tolist())

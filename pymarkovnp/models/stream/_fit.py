@@ -10,25 +10,30 @@ from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import MAX_MOVES
 from pymarkovnp.chain._structure import build_chain
 from pymarkovnp.data._rows import Tally
-from pymarkovnp.data._signs import stays_are_missing
-from pymarkovnp.estimate._fitted import log_likelihood
+from pymarkovnp.data._signs import NO_STAY, stays_are_missing
+from pymarkovnp.data._visits import selective_losses
+from pymarkovnp.estimate._fitted import pair_llf
+from pymarkovnp.estimate._history import History
 from pymarkovnp.estimate._pairs import Cells
 from pymarkovnp.estimate._root import choose_gaps
-from pymarkovnp.estimate._strata import Options
-from pymarkovnp.inference._cell_test import Records, quantile_breaks
-from pymarkovnp.models.panel._hypotheses import GOF_NAME, GOF_NULL, Groups, group_count, report_cells, span_labels
-from pymarkovnp.models.panel._model import check_method
-from pymarkovnp.models.panel._transitions import Setting
+from pymarkovnp.estimate._strata import Options, StrataFit, check_method
+from pymarkovnp.inference._cell_test import Records
 from pymarkovnp.models.stream._paths import move_table
 from pymarkovnp.models.stream._plan import Plan
 from pymarkovnp.models.stream._smoother import CountSmoother
 from pymarkovnp.models.stream._state import State
 from pymarkovnp.models.stream._sums import moment_exponents
 from pymarkovnp.report._test_result import TestResult, untestable
-from pymarkovnp.results.kernel._cautions import NO_STAY
-from pymarkovnp.results.kernel._surface import MIN_MASS, Surface
+from pymarkovnp.results.chain._cell_tests import GOF_NAME, GOF_NULL, by_gap
+from pymarkovnp.results.chain._contrast import Contrast
+from pymarkovnp.results.chain._course import Course
+from pymarkovnp.results.chain._report import FEW_ROWS
+from pymarkovnp.results.chain._setting import Setting
+from pymarkovnp.results.kernel._contrast import without_clusters
+from pymarkovnp.results.kernel._source import KernelSource, cell_reporter
+from pymarkovnp.results.kernel._surface import MIN_MASS, KernelSurface
 from pymarkovnp.terms._formula import unmet_requests
-from pymarkovnp.terms._panel import selective_losses
+from pymarkovnp.terms._panel import VisitReader
 
 _MAX_OVERLAP = 0.01  # the correlation up to which the test takes two points to be independent
 _HOW = {"batch": "one for each batch", "recursive": "recursive"}
@@ -71,20 +76,78 @@ def _records(smoother: CountSmoother, point: int, breaks: Array) -> Records:
     return Records(*parts, basis, lambda _, time: np.searchsorted(breaks, time)[:, None])
 
 
+def _no_rows(what: str) -> DataError:
+    return DataError(
+        f"{what} needs the raw rows, which OnlinePanelMarkov does not keep. "
+        "Fit PanelMarkov to a sample of the subjects for it."
+    )
+
+
 @dataclass(frozen=True, eq=False)
-class StreamFit:
+class StreamFit(KernelSource):
     """Stands in for the rows in a PanelResults."""
 
-    surface: Surface
+    surface: KernelSurface
     smoothers: list[CountSmoother | None]
     gaps: Array  # distinct and sorted
     gap_counts: Array
     initial: Array  # paths by their first state
     mean_weight: float
-    facts: list[tuple[str, str]]
-    notes: list[str]
+    data_facts: list[tuple[str, str]]
+    data_notes: list[str]
+    visit_reader: VisitReader
 
-    def llf(self) -> float | None:
+    @property
+    def reader(self) -> VisitReader:
+        return self.visit_reader
+
+    @property
+    def has_rows(self) -> bool:
+        return False
+
+    def history(self, what: str) -> History:
+        raise _no_rows(what)
+
+    def strata_fit(self, what: str) -> StrataFit:
+        raise _no_rows(what)
+
+    def course_from(self, pairs: Array) -> tuple[Course, Array]:
+        raise _no_rows("This")
+
+    def simulate_observed(self, rng: np.random.Generator) -> pd.DataFrame:
+        raise _no_rows("simulate() without times=")
+
+    def markov_test(self) -> TestResult:
+        raise _no_rows("markov_test()")
+
+    def homogeneity_test(self, groups: int | None) -> TestResult:
+        raise _no_rows("homogeneity_test()")
+
+    def covariate_test(self, term: str | None, groups: int | None) -> TestResult:
+        raise _no_rows("covariate_test()")
+
+    def first_states(self) -> Array:
+        return self.initial
+
+    def qualified(self, contrast: Contrast) -> Contrast:
+        return without_clusters(contrast, self.gof_test(None))
+
+    def facts(self) -> list[tuple[str, str]]:
+        return self.data_facts
+
+    def notes(self) -> list[str]:
+        return self.data_notes
+
+    def llf(self) -> float:
+        if (llf := self._covered_llf()) is None:
+            raise _no_rows("The log-likelihood of rows away from the points in at")
+        return llf
+
+    def summary_llf(self) -> float:
+        llf = self._covered_llf()
+        return np.nan if llf is None else llf
+
+    def _covered_llf(self) -> float | None:
         """The log-likelihood, if one fit covers each stratum and `at` has all of them."""
         surface, total = self.surface, 0.0
         chain, present = surface.setting.chain, [smoother for smoother in self.smoothers if smoother is not None]
@@ -99,14 +162,14 @@ class StreamFit:
             theta = chain.parameters(surface.roots(smoother, smoother.grid[:1])[0].aggregate(chain))
             if np.isnan(theta).any() or chain.n_moves > MAX_MOVES:
                 return np.nan
-            total += log_likelihood(chain, theta, cells.node, cells.origin, cells.destination, cells.gap, weights[0])
+            total += weights[0] @ pair_llf(chain, theta, cells.node, cells.origin, cells.destination, cells.gap)
         return float(total * self.mean_weight)
 
     def reference_points(self) -> pd.DataFrame:
         """Where the summary shows estimates: the middle point of each stratum, and two more if there is room."""
         setting = self.surface.setting
         points = self.surface.points(None)
-        roomy = 3 * len(setting.design.strata) * setting.chain.n_moves <= 48
+        roomy = 3 * len(setting.design.strata) * setting.chain.n_moves <= FEW_ROWS
         chosen = []
         for stratum in np.unique(points.stratum):
             rows = np.flatnonzero(points.stratum == stratum)
@@ -121,14 +184,13 @@ class StreamFit:
         windows = [(one, point) for one in self.smoothers if one is not None for point in _separate_points(one)]
         masses = np.reshape([one.moments[point, :, 0].sum(axis=1) for one, point in windows], (-1, 2))
         size = np.sum(masses[:, 0] ** 2 / masses[:, 1]) if smooth else self.gap_counts.sum()
-        breaks = quantile_breaks(self.gaps, self.gap_counts, group_count(groups, round(size), chain, 4))
+        by_length = by_gap(chain, self.gaps, self.gap_counts, groups, round(size))
         if not windows:
             return untestable(GOF_NAME, GOF_NULL, "There are no data near any point of at.")
-        if len(breaks) == 0 and not chain.exact.any():
+        if isinstance(by_length, TestResult):
             return untestable(GOF_NAME, GOF_NULL, "All gaps are equal, so there are no gaps to compare.")
-        by_gap = Groups("gap", span_labels(self.gaps, breaks), breaks=breaks)
-        records = (_records(one, point, breaks) for one, point in windows)
-        result = report_cells(GOF_NAME, GOF_NULL, setting, options.method, self.mean_weight, by_gap, records)
+        records = (_records(one, point, np.asarray(by_length.breaks)) for one, point in windows)
+        result = cell_reporter(setting, options, self.mean_weight).fit_at_large(by_length, records)
         if not smooth or result.table is None:
             return result
         note = f"The test uses kernel-weighted counts at {len(windows)} points whose windows do not overlap."
@@ -237,7 +299,7 @@ def fit_stream(plan: Plan, state: State, method: str, gaps: object, regularizati
     for caution in cautions + _cautions(plan, state, bandwidth):
         tally.caution(caution)
     return StreamFit(
-        Surface(setting, options, smoothers),
+        KernelSurface(setting, options, smoothers),
         smoothers,
         seen,
         counts,
@@ -245,4 +307,13 @@ def fit_stream(plan: Plan, state: State, method: str, gaps: object, regularizati
         float(sums.totals[0] / counts.sum()),
         _facts(plan, state, seen, counts),
         tally.notes + _notes(plan, state, table),
+        VisitReader(
+            reader.formula.responses[0],
+            reader.states,
+            design.kinds,
+            reader.subject,
+            axis,
+            reader.duplicates,
+            reader.missing,
+        ),
     )

@@ -259,7 +259,7 @@ class OnlinePanelMarkov:
         fit = fit_stream(self._plan, close(self._plan, self._state), method, gaps, regularization)
         if np.isinf(fit.surface.options.bandwidth).all():  # few fits serve everywhere, so let them warn now
             fit.surface.values(fit.surface.points(None))
-        return PanelResults(fit.surface, fit)
+        return PanelResults(self, fit.surface, fit)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, which every later release can load.

@@ -1,44 +1,41 @@
-"""The difference between the transition matrices at two values of the covariates."""
+"""The difference between what lies ahead of two points, or of two populations."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from pymarkovnp._checks import check_choice
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array, At
-from pymarkovnp.chain._chain import Chain
-from pymarkovnp.estimate._local import LocalLikelihood, Uncertainty
 from pymarkovnp.inference._bands import normal_critical
-from pymarkovnp.inference._forms import chi2_form
-from pymarkovnp.inference._intervals import delta_method, effective_size, score_interval
-from pymarkovnp.report._test_result import TestResult, chi2_result, untestable
-from pymarkovnp.results.chain._frames import move_keys
-from pymarkovnp.results.chain._matrices import entry_sizes, linearize, transition_matrices
-from pymarkovnp.results.kernel._resolution import IntervalSmoother
-from pymarkovnp.results.kernel._surface import Surface
-from pymarkovnp.terms._design import Points
+from pymarkovnp.report._test_result import TestResult, untestable
+from pymarkovnp.results.chain._averages import Population, pool, weighted_sums
+from pymarkovnp.results.chain._frames import with_limits
+from pymarkovnp.results.chain._matrices import entry_sizes, transitions
+from pymarkovnp.results.chain._occupancy import time_in_states
+from pymarkovnp.results.chain._setting import Horizons
+from pymarkovnp.results.chain._surface import Linearised, Local, RateSurface
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
-_NAME = "Joint test of the contrast"
-_MIN_EVENTS = 3.0  # a move enters the joint test if it is worth this many observations at both points
-_PRIOR_EVENTS = 10.0  # a move with this many has a variance factor halfway between its own and that of all moves
-_MAX_POOLED_EVENTS = 100.0  # keeps one move from settling the factor of all
-_MIN_INFLATION = 0.8  # a little below 1, since the model's variance counts the prior on the slopes as noise
-_CLEAR_MISFIT = 0.001  # a p-value that clean data hardly ever give
+TEST_NAME = "Joint test of the contrast"
+_INFLUENCES = 2**23  # numbers kept for the correlation between the two sides
+_FEWEST_GROUPS = 500
+_NO_LENGTH = 1e-150
 
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
-    """P(a) − P(b) at a horizon.
+    """P(a) − P(b) at a horizon, or the same difference in the times in each state.
 
     Attributes
     ----------
     table : DataFrame
-        ``from_state``, ``to_state``, and the difference's ``estimate``, ``lower`` and ``upper``.
+        ``from_state``, ``to_state`` (or ``state``, for times),
+        and the difference's ``estimate``, ``lower`` and ``upper``.
     test : TestResult
         The joint χ² test that the two chains are the same.
     description : str
@@ -59,149 +56,83 @@ class Contrast:
         """
         from pymarkovnp.report._summary import make_summary
 
+        title = "Contrast of " + ("times in each state" if "state" in self.table else "transition matrices")
         facts = [("Difference", self.description)]
-        return make_summary("Contrast of transition matrices", facts, [("Estimates", self.table)], [self.test])
+        return make_summary(title, facts, [("Estimates", self.table)], [self.test])
 
 
-def _narrowed(surface: Surface) -> list[IntervalSmoother | None]:
-    """The smoothing for intervals, with its finite bandwidths held below about one standard deviation of their terms.
-
-    A wide bandwidth shrinks the very difference that a contrast is after, and cross-validation picks one just
-    when that difference happens to look small.
-    """
-    width = surface.options.bandwidth
-    smooth = np.isfinite(width)
-    limit = 0.7 * np.sqrt(smooth.sum() / surface.options.kernel.variance)
-
-    def narrow(one: IntervalSmoother | None) -> IntervalSmoother | None:
-        if one is None or not isinstance(one.centre, LocalLikelihood):
-            return one
-        covariates = one.centre.pairs.covariates
-        most = np.where(smooth & (np.ptp(covariates, axis=0) > 0), limit * covariates.std(axis=0), np.inf)
-        return one.narrowed(most, most)
-
-    return [narrow(one) for one in surface.resolution.smoothers]
-
-
-def _joined(surface: Surface, points: Points) -> tuple[Array, Uncertainty] | None:
-    """The parameters at the two points, and their joint uncertainty. Strata are independent."""
-    parts = list(surface.uncertainty(points, 2**22 // surface.setting.chain.n_moves, _narrowed(surface)))
-    order = np.argsort(np.concatenate([rows for rows, _, _ in parts] or [np.empty(0)]))
-    if len(order) < 2:
-        return None
-    if len(parts) == 1:
-        return parts[0][1].theta, parts[0][2]
-    (_, fit_one, one), (_, fit_two, two) = (parts[k] for k in order)
-    assert one.influence is not None and two.influence is not None
-    influence = np.zeros((len(one.influence) + len(two.influence), 2, fit_one.theta.shape[1]))
-    influence[: len(one.influence), :1], influence[len(one.influence) :, 1:] = one.influence, two.influence
-    pieces = [
-        np.concatenate([getattr(one, name), getattr(two, name)]) for name in ("shift", "robust", "model", "exposure")
-    ]
-    return np.concatenate([fit_one.theta, fit_two.theta]), Uncertainty(
-        pieces[0], pieces[1], pieces[2], pieces[3], influence
-    )
-
-
-def _unit_terms(uncertainty: Uncertainty, jacobian: Array) -> Array:
-    """(2, groups, quantities): the influence on each quantity at each point, scaled to a variance of 1."""
-    assert uncertainty.influence is not None
-    terms = uncertainty.influence.transpose(1, 0, 2) @ jacobian.transpose(0, 2, 1)
-    return terms / np.maximum(np.linalg.norm(terms, axis=1, keepdims=True), 1e-150)
-
-
-def _limits(chain: Chain, theta: Array, uncertainty: Uncertainty, horizon: float, critical: float) -> Array:
-    """Combine the two points' own intervals (Newcombe's method, with their correlation)."""
-    value, jacobian = linearize(chain, theta, horizon)
-    shift, error = delta_method(jacobian, uncertainty)
-    sizes, centre = entry_sizes(chain, uncertainty, horizon), (value + shift).clip(0, 1)
-    low, high = score_interval(value, shift, error, sizes, critical, True, hold=False)
-    correlation = np.prod(_unit_terms(uncertainty, jacobian), axis=0).sum(axis=0).clip(-1, 1)
+def _difference_limits(found: Linearised, own: Array) -> Array:
+    """Combine the two sides' `own` (2, 2, entries) limits, by Newcombe's method with their correlation."""
+    assert found.terms is not None
+    centre = np.clip(found.value + found.shift, own[0], own[1])
+    below, above = centre - own[0], own[1] - centre
+    unit = found.terms / np.maximum(found.error, _NO_LENGTH)[:, None]
+    correlation = np.sum(unit[0] * unit[1], axis=0).clip(-1, 1)
 
     def reach(one: Array, other: Array) -> Array:
         return np.sqrt(np.maximum(one**2 + other**2 - 2 * correlation * one * other, 0))
 
-    below, above, difference = centre - low, high - centre, centre[0] - centre[1]
-    limits = [difference - reach(below[0], above[1]), difference + reach(above[0], below[1])]
-    return np.where(np.isinf(sizes[0]), 0, limits).clip(-1, 1)
+    difference = centre[0] - centre[1]
+    return np.array([difference - reach(below[0], above[1]), difference + reach(above[0], below[1])])
 
 
-def _inflation(ratio: Array, events: Array) -> Array:
-    """Each move's factor on the model's variance, from (2, moves) ratios of the sandwich's to it.
-
-    Subjects can differ far more in one move than in another, so a common move has its own factor. A rare move's
-    is mostly noise, and is drawn to that of all moves.
-    """
-    capped = events.clip(max=_MAX_POOLED_EVENTS)
-    overall = np.sum(capped * ratio) / max(capped.sum(), 1e-300)
-    own = (np.sum(events * ratio, axis=0) + _PRIOR_EVENTS * overall) / (events.sum(axis=0) + _PRIOR_EVENTS)
-    return np.maximum(own, _MIN_INFLATION)
-
-
-def _joint_test(chain: Chain, theta: Array, uncertainty: Uncertainty, null: str) -> TestResult:
-    """A Wald test on the moves' sizes, with each point's variance moved to their pooled value."""
-    value = chain.entries(theta)
-    jacobian = chain.drift_derivatives(theta)[:, :, chain.source, chain.target].transpose(0, 2, 1)
-    shift = delta_method(jacobian, uncertainty)[0]
-    variance = np.sum((jacobian @ uncertainty.model) * jacobian, axis=-1).clip(0)
-    robust = np.sum((jacobian @ uncertainty.robust) * jacobian, axis=-1).clip(0)
-
-    def shape(size: Array) -> Array:
-        return size if chain.continuous else size * (1 - size)
-
-    sizes = effective_size(shape(value), np.sqrt(variance), uncertainty.exposure[:, chain.source])
-    centre = value + shift
-    pooled = np.average(centre, axis=0, weights=sizes).clip(0, np.inf if chain.continuous else 1)
-    common = shape(pooled) * sizes.min(axis=0) >= _MIN_EVENTS
-    inflation = _inflation(robust / np.maximum(variance, 1e-300), shape(value) * sizes * common)
-    error = np.sqrt(inflation * np.maximum(variance + (shape(pooled) - shape(value)) / sizes, 0))
-    terms = (_unit_terms(uncertainty, jacobian) * error[:, None])[:, :, common]
-    differences = terms[0] - terms[1]
-    distinct = np.sum(differences**2, axis=0) > 1e-16 * np.sum(terms**2, axis=(0, 1))
-    differences = differences[:, distinct]
-    statistic, df = chi2_form((centre[0] - centre[1])[common][distinct], differences.T @ differences)
-    if df == 0:
-        why = "The fit is the same at both points." if common.any() else "No move is seen often enough at both points."
-        return untestable(_NAME, null, why)
-    notes = (f"The test leaves out {np.count_nonzero(~common)} rare moves.",) if not common.all() else ()
-    return chi2_result(_NAME, null, statistic, df, notes=notes)
+def _probability_limits(
+    surface: RateSurface, parts: list[Local], found: Linearised, steps: float, critical: Any
+) -> Array:
+    """The limits for the transition probabilities at two single points."""
+    exposure = np.empty((2, len(surface.setting.states)))
+    for part in parts:
+        exposure[part.rows] = part.uncertainty.exposure
+    sizes = entry_sizes(surface.setting.chain, exposure, np.array([steps]))
+    own = surface.interval(found.value, found.shift, found.error, sizes, critical, True, hold=False)
+    return np.where(np.isinf(sizes[0]), 0, _difference_limits(found, np.array(own))).clip(-1, 1)
 
 
-def contrast(surface: Surface, a: At, b: At, horizon: float, alpha: float) -> Contrast:
-    """See `PanelResults.contrast`."""
+def _sides(surface: RateSurface, a: At, b: At, average: bool) -> tuple[list[Population], list[str]]:
+    """The two sides, and their names."""
     if not surface.setting.design.variables:
         raise DataError("contrast() compares two values of the covariates, and the formula has none. Add one.")
-    one, two, critical = surface.points(a), surface.points(b), normal_critical(alpha)
+    if average:
+        return [Population.of(surface, a), Population.of(surface, b)], ["the rows of a", "the rows of b"]
+    one, two = surface.points(a), surface.points(b)
     if len(one) != 1 or len(two) != 1:
-        raise DataError(f"a and b must each be one point, but have {len(one)} and {len(two)}. Give single values.")
-    frame = pd.concat([one.frame, two.frame], ignore_index=True)
-    points = Points(frame, np.vstack([one.numeric, two.numeric]), np.concatenate([one.stratum, two.stratum]))
-    first, second = (", ".join(f"{name}={column.iloc[0]}" for name, column in p.frame.items()) for p in (one, two))
-    null = f"The chain is the same at {first} as at {second}."
-    values = surface.values(points)
-    matrices = transition_matrices(surface, values, horizon)
-    estimate, chain, joined = (
-        (matrices[0] - matrices[1]).ravel(),
-        surface.setting.chain,
-        _joined(surface, points),
-    )
-    if joined is None:
-        limits, test = np.full((2, len(estimate)), np.nan), untestable(_NAME, null, "A point has no data near it.")
-    else:
-        limits, test = _limits(chain, *joined, horizon, critical), _joint_test(chain, *joined, null)
+        raise DataError(
+            f"a and b must each be one point, but have {len(one)} and {len(two)}. Give single values, "
+            "or compare the means over their rows with average=True."
+        )
+    return [Population(one, np.ones(1)), Population(two, np.ones(1))], [one.describe(), two.describe()]
+
+
+def contrast(surface: RateSurface, a: At, b: At, horizon: Any, alpha: float, average: bool, which: str) -> Contrast:
+    """See `ChainResults.contrast`."""
+    check_choice("which", which, ("probability", "time"))
+    setting, critical = surface.setting, surface.widened(normal_critical(alpha))
+    steps = setting.horizon(horizon, endless=which == "time")
+    lone = Horizons(np.array([steps]), None)
+    quantity = time_in_states(setting, lone, 0.0) if which == "time" else transitions(surface, lone)
+    (one, two), (first, second) = _sides(surface, a, b, average)
+    points = one.points.then(two.points)
+    weights = np.array([np.append(one.weight, 0 * two.weight), np.append(0 * one.weight, two.weight)])
+    sides = weighted_sums(weights, quantity.estimate(surface.values(points), weights.mean(axis=0) if average else None))
+
+    null = f"The chain is the same{', on average,' if average else ''} at {first} as at {second}."
+    groups = max(_INFLUENCES // (len(points) * setting.chain.n_moves), _FEWEST_GROUPS)
+    parts = list(surface.contrast_uncertainty(points, groups))
+    with np.errstate(invalid="ignore"):  # two endless times have no difference
+        estimate = sides[0] - sides[1]
+        if sum(len(part.rows) for part in parts) < len(points):
+            limits = np.full((2, len(estimate)), np.nan)
+            test = untestable(TEST_NAME, null, "A point has no data near it.")
+        else:
+            found = pool(surface, parts, quantity.measure, weights)
+            if average or which == "time":
+                limits = _difference_limits(found, quantity.limits(found, critical))
+            else:
+                limits = _probability_limits(surface, parts, found, steps, critical)
+            test = surface.same_rates_test(points, weights, steps, null, parts)
     if np.isnan(test.pvalue):
         warn(f"The contrast cannot be tested. {test.notes[0]}")
-    columns = {"estimate": estimate, "lower": np.minimum(limits[0], estimate), "upper": np.maximum(limits[1], estimate)}
-    description = f"P({first}) - P({second}) at horizon {horizon:g}, with {100 * (1 - alpha):g}% intervals"
-    return Contrast(pd.DataFrame(move_keys(surface.setting.states) | columns), test, description)
-
-
-def without_clusters(found: Contrast, fit_test: TestResult) -> Contrast:
-    """Qualify a stream's contrast, which cannot allow for subjects that differ, and warn if they seem to."""
-    if fit_test.pvalue < _CLEAR_MISFIT:
-        warn(
-            "gof_test() rejects the chain, and a stream's contrast rests on the Markov property. If subjects differ, "
-            "its intervals are too narrow and its p-value too small. PanelMarkov treats subjects as clusters."
-        )
-    note = "A stream keeps no paths, so the test rests on the Markov property and not on subjects as clusters."
-    return replace(found, test=replace(found.test, notes=(*found.test.notes, note)))
+    table = pd.DataFrame(quantity.keys | with_limits(estimate, limits))
+    sign = "T" if which == "time" else "P"
+    description = f"{sign}({first}) - {sign}({second}) at horizon {steps:g}, with {100 * (1 - alpha):g}% intervals"
+    return Contrast(table[~np.isinf(sides).all(axis=0)].reset_index(drop=True), test, description)

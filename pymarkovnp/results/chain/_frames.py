@@ -8,7 +8,7 @@ import pandas as pd
 from pymarkovnp._types import Array
 from pymarkovnp.data._labels import Levels
 from pymarkovnp.report._frames import make_room
-from pymarkovnp.terms._design import Points
+from pymarkovnp.terms._covariates import Points
 
 
 def tidy(points: Points, keys: Mapping[str, pd.Index], columns: Mapping[str, Array]) -> pd.DataFrame:
@@ -35,3 +35,8 @@ def matrix_frame(points: Points, states: Levels, matrices: Array) -> pd.DataFram
     if len(points) > 1:
         index = pd.MultiIndex.from_frame(tidy(points, {"from_state": index}, {}))
     return pd.DataFrame(matrices.reshape(-1, len(states)), index=index, columns=states.index("to_state"))
+
+
+def with_limits(estimate: Array, limits: Array) -> dict[str, Array]:
+    """The columns of an interval, widened where needed to hold the estimate."""
+    return {"estimate": estimate, "lower": np.minimum(limits[0], estimate), "upper": np.maximum(limits[1], estimate)}

@@ -1,4 +1,4 @@
-"""Covariates that run with time, which every prediction of the panel model holds still."""
+"""Covariates that run with time, which a prediction holds still unless they are named in `advancing`."""
 
 from collections.abc import Mapping
 
@@ -11,14 +11,14 @@ from pymarkovnp.data._dates import is_temporal
 from pymarkovnp.data._labels import show
 from pymarkovnp.data._signs import running_pace
 from pymarkovnp.data._times import read_times
-from pymarkovnp.terms._panel import PanelData
+from pymarkovnp.data._visits import Visits
 
 # A horizon is long once it outlasts the follow-up, within these bounds on how far the column moves meanwhile.
 _DRIFT_BOUNDS = (0.25, 0.5)  # standard deviations of the column
 _SHORT_GAPS = 2  # the fit itself holds a column still over a gap, so this many median gaps are never long
 
 
-def longest_horizons(data: PanelData, gap: Array) -> dict[str, float]:
+def longest_horizons(data: Visits, gap: Array) -> dict[str, float]:
     """For each of the formula's columns that runs with time, the longest horizon over which it may stand still."""
     horizons = {}
     for name, column in data.columns.items():

@@ -14,6 +14,7 @@ _UNDERSMOOTHING = 0.7  # of a cross-validated bandwidth; it leaves a quarter of 
 _SHARE_OF_BEND = 0.55  # of a bend's width; less than a bump needs, as a steep rise shows best in too wide a window
 _GLOBAL = 4.0  # at this many times a covariate's spread, a local fit is as good as global
 _LEVEL_TO_NARROW = 0.1  # generous, as a missed bend costs coverage and a false alarm only width
+_CONTRAST_WIDTH = 0.7  # standard deviations of a term, times the root of the number of smoothed terms
 _LEVEL_TO_WARN = 0.001  # strict, so that a sound bandwidth gives no warning
 
 
@@ -97,3 +98,23 @@ def resolve_bends(smoothers: Sequence[Smoother | None], options: Options, names:
             elif centre[term] < _GLOBAL * deviation[term] * to_kernel:
                 share[term] = _UNDERSMOOTHING ** (1 / len(smooth))  # terms with no bend share one cost in width
     return Resolution([None if one is None else one.narrowed(centre, share * centre) for one in plain], doubts)
+
+
+def narrowed_for_contrast(resolution: Resolution, options: Options) -> list[IntervalSmoother | None]:
+    """The smoothing for intervals, with its finite bandwidths held below about one standard deviation of their terms.
+
+    A wide bandwidth shrinks the very difference that a contrast is after, and cross-validation picks one just
+    when that difference happens to look small.
+    """
+    width = options.bandwidth
+    smooth = np.isfinite(width)
+    limit = _CONTRAST_WIDTH * np.sqrt(smooth.sum() / options.kernel.variance)
+
+    def narrow(one: IntervalSmoother | None) -> IntervalSmoother | None:
+        if one is None or not isinstance(one.centre, LocalLikelihood):
+            return one
+        covariates = one.centre.pairs.covariates
+        most = np.where(smooth & (np.ptp(covariates, axis=0) > 0), limit * covariates.std(axis=0), np.inf)
+        return one.narrowed(most, most)
+
+    return [narrow(one) for one in resolution.smoothers]

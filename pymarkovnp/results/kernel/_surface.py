@@ -1,4 +1,4 @@
-"""A fit as a function of the covariates: its matrices at any points, and their uncertainty."""
+"""The rate surface of a kernel fit, which is evaluated on demand, one stratum at a time."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields
@@ -7,46 +7,50 @@ from typing import Any
 
 import numpy as np
 
-from pymarkovnp._checks import check_memory
-from pymarkovnp._errors import ConvergenceWarning, DataError, NoDataWarning, NoLogarithmWarning, warn
-from pymarkovnp._types import Array, At
+from pymarkovnp._errors import ConvergenceWarning, DataError, NoLogarithmWarning, warn
+from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import MAX_MOVES
-from pymarkovnp.data._labels import show
-from pymarkovnp.estimate._local import LocalFit, Uncertainty
+from pymarkovnp.estimate._local import LocalFit, LocalLikelihood
 from pymarkovnp.estimate._root import Roots, take_roots
 from pymarkovnp.estimate._strata import Options, Smoother
-from pymarkovnp.models.panel._transitions import Setting
-from pymarkovnp.results.kernel._resolution import IntervalSmoother, Resolution, resolve_bends
-from pymarkovnp.terms._design import Points
+from pymarkovnp.inference._bands import wilson_interval
+from pymarkovnp.inference._intervals import score_interval
+from pymarkovnp.linalg._stacks import reachable
+from pymarkovnp.report._test_result import TestResult
+from pymarkovnp.results.chain._course import SteadyMatrices, SteadyParameters
+from pymarkovnp.results.chain._setting import Setting
+from pymarkovnp.results.chain._surface import Local, RateSurface, Values
+from pymarkovnp.results.kernel._cautions import warn_of_zeros, zero_rates
+from pymarkovnp.results.kernel._contrast import population_test, two_point_test
+from pymarkovnp.results.kernel._resolution import (
+    IntervalSmoother,
+    Resolution,
+    as_estimated,
+    narrowed_for_contrast,
+    resolve_bends,
+)
+from pymarkovnp.terms._covariates import Points
+from pymarkovnp.terms._design import Design
 
+_FEW_PAIRS = 10  # so few transitions from a state can well miss even a common move
 MIN_MASS = 0.01  # of kernel weight; one pair three Gaussian bandwidths away has about this much
 _MARGIN = 0.25  # how far beyond a covariate's range a smooth fit reaches, as a share of that range
 
 
-@dataclass(frozen=True)
-class Values:
-    """The estimates at some points."""
-
-    points: Points
-    matrix: Array  # (points, S, S): generators, or one-step matrices; finite even where not known
-    known: Array  # (points, S): whether there are data behind each row
-
-
 @dataclass(frozen=True, eq=False)
-class Surface:
+class KernelSurface(RateSurface[Design]):
     """Evaluates a fit. It remembers its last few likelihood fits, which only saves time."""
 
-    setting: Setting
+    setting: Setting[Design]
     options: Options
     smoothers: Sequence[Smoother | None]
     _memory: dict[Any, LocalFit] = field(default_factory=dict, repr=False)
 
-    def points(self, at: At) -> Points:
-        """Read `at`."""
-        points = self.setting.design.points(at)
-        size = len(self.setting.states)
-        check_memory(12 * len(points) * size**2, f"Matrices at {len(points):,} points", "Use fewer points at a time.")
-        return points
+    independent_parts = True
+
+    @property
+    def regularization(self) -> str:
+        return self.options.regularization
 
     def groups(self, points: Points) -> Iterator[tuple[Array, Smoother, Array]]:
         """For each stratum with points within reach of its data: their rows, the smoother, and the points."""
@@ -77,7 +81,6 @@ class Surface:
         return roots, cells.totals(weights, cells.origin, chain.n_states)
 
     def values(self, points: Points) -> Values:
-        """The estimates, with warnings for those that are missing or doubtful."""
         chain, size = self.setting.chain, len(self.setting.states)
         drift, mass = np.zeros((len(points), size, size)), np.zeros((len(points), size))
         rootless, stuck = np.zeros((2, len(points)), dtype=bool)
@@ -98,45 +101,104 @@ class Surface:
             matrix = drift + np.eye(size)
             matrix[(matrix < 1e-9) & np.eye(size, dtype=bool)] = 0
             matrix /= matrix.sum(axis=2, keepdims=True)
-        return Values(points, matrix, known & ~rootless[:, None])
+        return Values(points, matrix, known & ~rootless[:, None], SteadyMatrices(chain, matrix, self.regularization))
+
+    def checked_values(self, points: Points) -> Values:
+        """Warn too if a move that the data show elsewhere is put at 0, and that matters.
+
+        It matters if no other path leads to the move's end, or if the stratum has few transitions from its start.
+        """
+        setting, chain = self.setting, self.setting.chain
+        values = self.values(points)
+        zero = zero_rates(chain, values) & (setting.table[chain.source, chain.target] > 0)
+        if not setting.design.variables or not zero.any():
+            return values
+        matters = ~reachable(values.matrix > 0)[:, chain.source, chain.target]
+        for rows, smoother, _ in self.groups(points):
+            if isinstance(smoother, LocalLikelihood):
+                departures = np.bincount(smoother.pairs.origin, minlength=chain.n_states)
+                matters[rows] |= departures[chain.source] < _FEW_PAIRS
+        warn_of_zeros(setting, zero & matters)
+        return values
 
     def _report(self, points: Points, known: Array, rootless: Array, stuck: Array) -> None:
-        def where(marked: Any) -> str:
-            if points.frame.shape[1] == 0:
-                return ""
-            first = ", ".join(f"{name}={column.iloc[marked.argmax()]}" for name, column in points.frame.items())
-            return f" at {first}" + (f" and {marked.sum() - 1:,} more points" if marked.sum() > 1 else "")
-
-        if (empty := ~known.any(axis=1)).any():
-            warn(f"There are no data to estimate from{where(empty)}, so the result there is NaN.", NoDataWarning)
-        if (thin := ~known.all(axis=1) & ~empty).any():
-            states = self.setting.states.take(np.flatnonzero(~known[thin].all(axis=0))).tolist()
-            warn(f"No transition starts in state {show(states)}{where(thin)}, so its row is NaN.", NoDataWarning)
+        self.warn_of_unknown(points, known)
         if rootless.any():
             warn(
-                f"No gap's matrix has a real logarithm{where(rootless)}, so the root estimate is NaN. "
+                f"No gap's matrix has a real logarithm{points.where(rootless)}, so the root estimate is NaN. "
                 "See gap_diagnostics(), or use method='likelihood', which needs no logarithm.",
                 NoLogarithmWarning,
             )
         if stuck.any():
-            warn(f"The likelihood was still rising{where(stuck)}; the data hardly determine it.", ConvergenceWarning)
+            warn(
+                f"The likelihood was still rising{points.where(stuck)}; the data hardly determine it.",
+                ConvergenceWarning,
+            )
         ranges = self.setting.design.ranges
         outside = (points.numeric < ranges[:, :, 0].min(axis=0)) | (points.numeric > ranges[:, :, 1].max(axis=0))
-        if (beyond := outside.any(axis=1) & ~empty).any():
-            warn(f"The fit is extrapolated beyond the range of the data{where(beyond)}.")
+        if (beyond := outside.any(axis=1) & known.any(axis=1)).any():
+            warn(f"The fit is extrapolated beyond the range of the data{points.where(beyond)}.")
 
     @cached_property
     def resolution(self) -> Resolution:
         """The smoothing for intervals, which is worked out when the first is asked for."""
         return resolve_bends(self.smoothers, self.options, self.setting.design.numeric_names)
 
-    def uncertainty(
-        self, points: Points, groups: int = 0, smoothing: Sequence[IntervalSmoother | None] | None = None
-    ) -> Iterator[tuple[Array, LocalFit, Uncertainty]]:
-        """For each stratum: the rows of its points that have data, a likelihood's fit, and its uncertainty.
+    def uncertainty(self, points: Points, groups: int = 0) -> Iterator[Local]:
+        return self._uncertainty(points, groups, None)
 
-        `smoothing` takes the place of that in `resolution`.
+    def band_uncertainty(self, points: Points, groups: int) -> Iterator[Local]:
+        """A band also spans the one at the estimate's own bandwidth.
+
+        That pays for having chosen the narrower bandwidth from the same data: a bend that is only noise is just
+        where the narrower band fails.
         """
+        yield from self._uncertainty(points, groups, None)
+        if (plain := as_estimated(self.smoothers)) != self.resolution.smoothers:
+            yield from self._uncertainty(points, groups, plain)
+
+    def contrast_uncertainty(self, points: Points, groups: int) -> Iterator[Local]:
+        return self._uncertainty(points, groups, narrowed_for_contrast(self.resolution, self.options))
+
+    def interval(
+        self,
+        value: Array,
+        shift: Array,
+        error: Array,
+        size: Array,
+        critical: Array | float,
+        bounded: bool,
+        hold: bool = True,
+    ) -> tuple[Array, Array]:
+        return score_interval(value, shift, error, size, critical, bounded, hold)
+
+    def plain_limits(self, values: Values, estimate: Array, horizon: Array, critical: float) -> Array | None:
+        """Wilson's intervals, for a chain with too many moves for the general route but with plain counts."""
+        chain = self.setting.chain
+        if chain.n_moves <= MAX_MOVES or chain.continuous or horizon.tolist() != [1]:
+            return None
+        matrices = estimate.reshape(-1, chain.n_states, chain.n_states)
+        limits = np.full((2, *matrices.shape), np.nan)
+        for rows, smoother, numeric in self.groups(values.points):
+            cells, weights = smoother.counts(numeric)
+            if numeric.shape[1] or (cells.gap != 1).any() or (weights % 1).any():
+                return None
+            totals = cells.totals(weights, cells.origin, chain.n_states)[:, :, None]
+            limits[:, rows] = wilson_interval(matrices[rows], totals, critical)
+        free = (chain.allowed | np.eye(chain.n_states, dtype=bool)) & chain.allowed.any(axis=1, keepdims=True)
+        return np.where(free, limits, matrices).reshape(2, *estimate.shape)
+
+    def same_rates_test(
+        self, points: Points, weights: Array, horizon: float, null: str, parts: list[Local]
+    ) -> TestResult:
+        if len(points) == 2:
+            return two_point_test(self.setting.chain, parts, null)
+        return population_test(self, parts, weights, null)
+
+    def _uncertainty(
+        self, points: Points, groups: int, smoothing: Sequence[IntervalSmoother | None] | None
+    ) -> Iterator[Local]:
+        """A part for each stratum. `smoothing` takes the place of that in `resolution`."""
         if (moves := self.setting.chain.n_moves) > MAX_MOVES:
             raise DataError(
                 f"Intervals are limited to {MAX_MOVES:,} possible moves, and this chain has {moves:,}. "
@@ -156,7 +218,8 @@ class Surface:
             # Where the narrower fit runs out of data, the step starts from the estimate.
             emptied = np.flatnonzero((known & (centre.mass < MIN_MASS)).any(axis=1))
             fit = _merge(centre, estimate, emptied, keep)
-            yield rows[keep], fit, stratum.corrector.uncertainty(numeric[keep], fit, groups)
+            uncertainty = stratum.corrector.uncertainty(numeric[keep], fit, groups)
+            yield Local(rows[keep], SteadyParameters(self.setting.chain, fit.theta), fit.mass, uncertainty)
 
 
 def _merge(fit: LocalFit, other: LocalFit, replaced: Array, keep: Array) -> LocalFit:

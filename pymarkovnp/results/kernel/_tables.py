@@ -12,10 +12,10 @@ from pymarkovnp.data._labels import show
 from pymarkovnp.estimate._local import LocalLikelihood
 from pymarkovnp.estimate._strata import StrataFit
 from pymarkovnp.inference._bands import normal_critical
-from pymarkovnp.models.panel._transitions import Setting
 from pymarkovnp.report._frames import attach
 from pymarkovnp.results.chain._frames import tidy
-from pymarkovnp.results.kernel._surface import Surface
+from pymarkovnp.results.chain._setting import Setting
+from pymarkovnp.results.kernel._surface import KernelSurface
 
 
 class _Effect(NamedTuple):
@@ -27,7 +27,7 @@ class _Effect(NamedTuple):
     error: Array
 
 
-def gap_diagnostics(surface: Surface, at: At) -> pd.DataFrame:
+def gap_diagnostics(surface: KernelSurface, at: At) -> pd.DataFrame:
     """See `PanelResults.gap_diagnostics`."""
     if surface.setting.chain.continuous:
         raise DataError(
@@ -49,23 +49,6 @@ def gap_diagnostics(surface: Surface, at: At) -> pd.DataFrame:
     reason = np.where(usable, "", np.where(complete, "an eigenvalue is zero or negative", "a state has no transitions"))
     columns = {"count": counts, "weight": weights, "has_logarithm": usable, "adjustment": moved, "reason": reason}
     return tidy(points, {"gap": pd.Index(gaps.astype(np.int64))}, columns)
-
-
-def separation_notes(setting: Setting, fit: StrataFit) -> list[str]:
-    """A caution if a log-linear fit changes some move over 20,000-fold across a covariate's range."""
-    for smoother in fit.smoothers if fit.options.log_linear else ():
-        if smoother is not None:
-            covariates, chain, labels = smoother.pairs.covariates, setting.chain, setting.states.labels
-            reach = np.abs(smoother.fit(covariates[:1]).slopes[0]) * np.ptp(covariates, axis=0)[:, None]
-            if reach.max() > 10:
-                term, move = divmod(int(reach.argmax()), chain.n_moves)
-                name, ends = setting.design.numeric_names[term], (chain.source[move], chain.target[move])
-                return [
-                    f"The effect of {name} on the move from {labels[ends[0]]!r} to {labels[ends[1]]!r} is extreme, "
-                    "and may have no finite estimate: at some values the data show that move never, or always. "
-                    "A finite bandwidth keeps it in check."
-                ]
-    return []
 
 
 def _slope_effects(setting: Setting, fit: StrataFit) -> Iterator[_Effect]:
