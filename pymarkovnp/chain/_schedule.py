@@ -1,0 +1,98 @@
+"""Cut intervals of time into legs, over each of which the rates are held constant."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymarkovnp._types import Array
+
+_PROBES = 32  # a change is narrowed down by this factor in each round
+_ROUNDS = 7  # which places it to 3e-11 of its leg
+_MAX_CHANGES = 200  # in one leg
+_SLIVER = 1e-9  # a change this near to either end of a leg, as a share of its length, is taken to be at that end
+
+# From intervals and times since their starts, to (n, any) labels of the pieces that those times lie in.
+Pieces = Callable[[Array, Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Legs:
+    """Legs in the order of their intervals, and of time within each."""
+
+    interval: Array
+    start: Array  # since the start of the interval
+    length: Array
+    whole: bool  # whether time passes in whole steps, each at the rates of its own start
+
+    @classmethod
+    def even(cls, span: Array, longest: float, whole: bool, start: float = 0.0) -> "Legs":
+        """Cover each interval's `span`, from `start` on, with the fewest equal legs of at most `longest`."""
+        intervals = np.flatnonzero(span > 0)
+        single = cls(intervals, np.full(len(intervals), start), span[intervals], whole)
+        return single.split(np.maximum(np.ceil(single.length / longest - _SLIVER), 1))
+
+    def __len__(self) -> int:
+        return len(self.length)
+
+    @property
+    def middle(self) -> Array:
+        """The time whose rates stand for each leg."""
+        return self.start + np.maximum(self.length - self.whole, 0) / 2
+
+    @property
+    def position(self) -> Array:
+        """How many legs of the same interval come before each."""
+        return np.arange(len(self)) - np.searchsorted(self.interval, self.interval)
+
+    def split(self, parts: Array | int) -> "Legs":
+        """Cut each leg into equal parts, as far as whole steps allow."""
+        counts = np.broadcast_to(parts, len(self))
+        if self.whole:
+            counts = np.minimum(counts, np.maximum(np.floor(self.length), 1))
+        counts = counts.astype(np.intp)
+        leg = np.repeat(np.arange(len(self)), counts)
+        part = np.arange(len(leg)) - np.repeat(np.cumsum(counts) - counts, counts)
+        each = self.length[leg] / counts[leg]
+        if not self.whole:
+            return Legs(self.interval[leg], self.start[leg] + part * each, each, False)
+        begin = np.floor(part * each + _SLIVER)
+        end = np.where(part + 1 == counts[leg], self.length[leg], np.floor((part + 1) * each + _SLIVER))
+        return Legs(self.interval[leg], self.start[leg] + begin, end - begin, True)
+
+    def cut_at_changes(self, pieces: Pieces) -> "Legs":
+        """Cut the legs wherever the piece changes, so that the breaks of a step function are met exactly."""
+        margin = _SLIVER * self.length
+        since = np.zeros(len(self)) if self.whole else margin.copy()
+        until = np.maximum(np.ceil(self.length) - 1, 0) if self.whole else self.length - margin
+        last_piece = pieces(self.interval, self.start + until)
+        active = np.arange(len(self))
+        owners, cuts = [active], [np.zeros(len(self))]
+        for _ in range(_MAX_CHANGES):
+            piece = pieces(self.interval[active], self.start[active] + since[active])
+            changes = (piece != last_piece[active]).any(axis=1)
+            if not changes.any():
+                break
+            active = active[changes]
+            since[active] = self._first_change(pieces, active, piece[changes], since[active], until[active])
+            owners.append(active)
+            cuts.append(since[active])
+        leg, begin = np.concatenate(owners), np.concatenate(cuts)
+        order = np.lexsort((begin, leg))
+        leg, begin = leg[order], begin[order]
+        is_last = np.append(leg[1:] != leg[:-1], True)
+        end = np.where(is_last, self.length[leg], np.roll(begin, -1))
+        return Legs(self.interval[leg], self.start[leg] + begin, end - begin, self.whole)
+
+    def _first_change(self, pieces: Pieces, legs: Array, piece: Array, low: Array, high: Array) -> Array:
+        """The first time in each of some legs, after `low` and by `high`, that lies outside `piece`."""
+        rows = np.arange(len(legs))
+        interval = np.repeat(self.interval[legs], _PROBES + 1)
+        for _ in range(_ROUNDS):
+            probes = np.linspace(low, high, _PROBES + 1, axis=1)
+            probes = np.ceil(probes) if self.whole else probes
+            found = pieces(interval, (self.start[legs, None] + probes).ravel())
+            outside = (found.reshape(*probes.shape, -1) != piece[:, None]).any(axis=2)
+            first = outside.argmax(axis=1)
+            low, high = probes[rows, first - 1], probes[rows, first]
+        return high
