@@ -18,36 +18,32 @@ from pymarkovnp.models.cumulative._frames import LIMITS, tabulate
 from pymarkovnp.models.cumulative._nulls import NullArgument
 from pymarkovnp.models.cumulative._parts import METHODS, WHICH, Part, bounds, stratum_columns
 from pymarkovnp.report._test_result import TestResult
+from pymarkovnp.results._base import Results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from statsmodels.iolib.summary import Summary
 
-    from pymarkovnp.models.cumulative._model import CumulativeRegressogram
-
 
 @guard_alpha
-class CumulativeResults:
+class CumulativeResults(Results):
     """A fitted cumulative regressogram, as :meth:`CumulativeRegressogram.fit` returns it.
 
     Λ and Γ are the integrals, from the interval's lower end, of the conditional mean and variance. Intervals and
     bands are for Λ* and Γ*: the same integrals after the true function is averaged over each bin's observations.
     """
 
-    def __init__(
-        self, model: "CumulativeRegressogram", binning: Binning, parts: Sequence[Part], notes: tuple[str, ...]
-    ) -> None:
-        self._model, self._data, self._binning, self._parts, self._notes = model, model._data, binning, parts, notes
+    def __init__(self, model: Any, binning: Binning, parts: Sequence[Part], notes: tuple[str, ...]) -> None:
+        super().__init__(model, model.formula)
+        self._data = model._data
+        self._binning = binning
+        self._parts = parts
+        self._notes = notes
         self._by_stratum = {part.stratum: part for part in parts}
         self._grids = {part.stratum: part.table.grid for part in parts}
 
     def __repr__(self) -> str:
         return f"<CumulativeResults {self._data.formula!r}, {self.nobs:,} transitions>"
-
-    @property
-    def model(self) -> "CumulativeRegressogram":
-        """The model that was fitted."""
-        return self._model
 
     @property
     def nobs(self) -> int:
