@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
+from pymarkovnp._groups import combine
 from pymarkovnp._types import Array
-from pymarkovnp.estimate._pairs import combine
 from pymarkovnp.estimate._penalised import Hyperprior, Prior
 from pymarkovnp.estimate._predictor import Predictor
 from pymarkovnp.terms._columns import Columns, Effect, evaluate_factors

@@ -11,16 +11,16 @@ from pymarkovnp._checks import check_memory
 from pymarkovnp._progress import progress
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
+from pymarkovnp.estimate._constant import fit_counts
 from pymarkovnp.estimate._kernels import Kernel
 from pymarkovnp.estimate._likelihood import (
     crude_parameters,
     derivatives,
     design_information,
-    fit_counts,
-    maximize,
     observed_information,
     unit_diagonal,
 )
+from pymarkovnp.estimate._optimiser import maximize
 from pymarkovnp.estimate._pairs import Cells, Pairs, bin_covariates
 
 RIDGE = 0.25  # on local slopes: a normal prior with a deviation of 2 per bandwidth, worth a quarter of one move

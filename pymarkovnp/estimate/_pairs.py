@@ -1,15 +1,15 @@
 """Pairs of consecutive observations, and their grouping into cells that share a probability."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pymarkovnp._ranks import rank_values
+from pymarkovnp._groups import combine
 from pymarkovnp._types import Array
 
-MIN_CLUSTERS = 30
+MIN_CLUSTERS = 30  # a sandwich over fewer independent units is too noisy
+_OFF_ROUND = 0.99873104  # keeps round values off the bins' edges, where a change of units could tip them over
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,31 +41,13 @@ class Pairs:
         return cluster if cluster[-1] + 1 >= MIN_CLUSTERS else np.arange(len(self))
 
 
-def combine(columns: Sequence[Array], size: int) -> tuple[Array, Array]:
-    """Number the distinct rows of some columns in sorted order. Also return a position of each."""
-    key, count = np.zeros(size, np.int64), 1
-    for column in columns:
-        if column.dtype.kind == "f":
-            column = rank_values(column)[0]
-        span = int(column.max(initial=0)) + 1
-        if count * span > 2**62:
-            key = rank_values(key)[0]
-            count = int(key.max()) + 1
-        key, count = key * span + column, count * span
-    key = rank_values(key)[0]
-    example = np.empty(int(key.max(initial=-1)) + 1, np.intp)
-    example[key] = np.arange(size)
-    return key, example
-
-
 def bin_covariates(covariates: Array, widths: Array | None = None) -> tuple[Array, Array]:
     """Group rows into nodes: bins of these widths placed at their means, or else the distinct rows."""
     if widths is None:
         node, example = combine(list(covariates.T), len(covariates))
         return node, covariates[example]
     middle = (covariates.min(axis=0) + covariates.max(axis=0)) / 2
-    # The odd factor keeps round values off the bins' edges, where a change of units could tip them over.
-    bins = np.rint((covariates - middle) / (widths * 0.99873104))
+    bins = np.rint((covariates - middle) / (widths * _OFF_ROUND))
     node, _ = combine(list(bins.T), len(covariates))
     sums = [np.bincount(node, column) for column in (covariates - middle).T]
     return node, middle + np.column_stack(sums) / np.bincount(node)[:, None]
@@ -85,8 +67,13 @@ class Cells:
         """The cells of some pairs, and the cell of each pair."""
         node = np.zeros(len(gap), np.int64) if node is None else node
         cell, rows = combine([node, origin, gap, destination], len(gap))
-        parts = node[rows].astype(np.int64), origin[rows].astype(np.int64)
-        return cls(*parts, gap[rows].astype(float), destination[rows].astype(np.int64)), cell
+        cells = cls(
+            node=node[rows].astype(np.int64),
+            origin=origin[rows].astype(np.int64),
+            gap=gap[rows].astype(float),
+            destination=destination[rows].astype(np.int64),
+        )
+        return cells, cell
 
     def __len__(self) -> int:
         return len(self.gap)
@@ -105,3 +92,8 @@ class Cells:
     def totals(self, weights: Array, index: Array, size: int) -> Array:
         """Sum (M, cells) weights by an index of the cells, to (M, size)."""
         return np.stack([np.bincount(index, row, size) for row in weights])
+
+    def tables(self, weights: Array, n_states: int) -> Array:
+        """Sum (M, cells) weights by origin and destination, to (M, S, S)."""
+        index = self.origin * n_states + self.destination
+        return self.totals(weights, index, n_states**2).reshape(-1, n_states, n_states)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
 
+from pymarkovnp._groups import sum_by
 from pymarkovnp._types import Array
 from pymarkovnp.estimate._climb import Evaluation
 from pymarkovnp.estimate._likelihood import DIFFERENCE_STEP
@@ -31,12 +31,6 @@ class Part(Protocol):
 
     def curvature(self, table: Array, extras: Array) -> Array | None:
         """Minus the Hessian, if there is a quick way to it."""
-
-
-def sum_by(group: Array, values: Array, count: int) -> Array:
-    """Add up the rows of `values` by their group."""
-    member = sparse.csc_array((np.ones(len(group)), group, np.arange(len(group) + 1)), (count, len(group)))
-    return member @ values
 
 
 @dataclass(frozen=True, eq=False)

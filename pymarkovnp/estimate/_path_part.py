@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymarkovnp._groups import combine
 from pymarkovnp._types import TINY, Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.chain._schedule import Legs
 from pymarkovnp.estimate._climb import Evaluation
 from pymarkovnp.estimate._forward import CHANGE, ENTRY, OPEN, STAYED, UNSEEN, forward
 from pymarkovnp.estimate._observation import ErrorModel, Sightings
-from pymarkovnp.estimate._pairs import combine
 
 _JUST_BEFORE = 1 - 1e-9  # a dated move has the rates of the instant before it, which matters at a break
 

@@ -12,14 +12,16 @@ import numpy as np
 from scipy import sparse
 
 from pymarkovnp._checks import check_memory
+from pymarkovnp._groups import combine
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.estimate._bandwidths import spread
+from pymarkovnp.estimate._constant import fit_counts
 from pymarkovnp.estimate._kernels import Kernel
-from pymarkovnp.estimate._likelihood import crude_parameters, derivatives, design_information, maximize, unit_diagonal
-from pymarkovnp.estimate._likelihood import fit_counts as fit_constant
+from pymarkovnp.estimate._likelihood import crude_parameters, derivatives, design_information, unit_diagonal
 from pymarkovnp.estimate._local import RIDGE, kernel_weights
-from pymarkovnp.estimate._pairs import Cells, Pairs, bin_covariates, combine
+from pymarkovnp.estimate._optimiser import maximize
+from pymarkovnp.estimate._pairs import Cells, Pairs, bin_covariates
 
 _WIDEST = 8.0  # standard deviations; the fit is then as good as global
 _TIE = 1.0  # of log-likelihood: within this of the best, the smoother candidate wins
@@ -120,7 +122,7 @@ def expand(chain: Chain, pairs: Pairs, widths: Array) -> Expansion:
     deviation = np.where(np.ptp(pairs.covariates, axis=0) > 0, pairs.covariates.std(axis=0), np.inf)
     design = np.column_stack([np.ones(len(positions)), (positions - pairs.covariates.mean(axis=0)) / deviation])
     start = np.zeros((1, design.shape[1], chain.n_moves))
-    constant = np.minimum(fit_constant(chain, pooled, counts, 1e-2).theta, np.inf if chain.continuous else 8)
+    constant = np.minimum(fit_counts(chain, pooled, counts, 1e-2).theta, np.inf if chain.continuous else 8)
     start[:, 0] = np.maximum(constant, crude_parameters(chain, pooled, counts) - 3)
     ridge = np.array([0] + [1.0] * (design.shape[1] - 1))
     pilot = maximize(chain, cells, weights, design[None], start, ridge, 1e-6)

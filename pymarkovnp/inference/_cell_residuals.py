@@ -12,8 +12,8 @@ by Σ w E ff', and the residuals' covariance is Σ w² E ff' if the records are 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
+from pymarkovnp._groups import sum_by
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.estimate._likelihood import unit_diagonal
@@ -273,9 +273,3 @@ class StratumResiduals:
 def _gram(features: Array, weights: Array) -> Array:
     scaled = (features * np.sqrt(weights)[:, :, None]).reshape(weights.size, features.shape[2])
     return scaled.T @ scaled
-
-
-def sum_by(index: Array, terms: Array) -> Array:
-    """Add up the rows of `terms` that share an index."""
-    count = len(index)
-    return sparse.csc_array((np.ones(count), index, np.arange(count + 1)), (index.max() + 1, count)) @ terms

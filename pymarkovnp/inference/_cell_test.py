@@ -13,10 +13,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymarkovnp._groups import sum_by
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.inference._cell_outcomes import Records, ratio
-from pymarkovnp.inference._cell_residuals import CellTotals, StratumResiduals, sum_by
+from pymarkovnp.inference._cell_residuals import CellTotals, StratumResiduals
 
 __all__ = ["MAX_CELLS", "CellTest", "Records", "cell_test", "quantile_breaks"]
 

@@ -179,7 +179,7 @@ def test_cross_validation_is_not_drawn_to_stretches_without_an_exact_entry():
 
 
 def test_overdispersed_counts_stay_at_the_diagonally_dominant_root():
-    from pymarkovnp.estimate._likelihood import fit_counts
+    from pymarkovnp.estimate._constant import fit_counts
 
     fit = model("state ~ z_c + C(z_d)", mnp.datasets.simulate_panel(20_000, seed=0)).fit(bandwidth=0.05, degree=0)
     smoother = fit._surface.smoothers[0]

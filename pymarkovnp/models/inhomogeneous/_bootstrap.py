@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from pymarkovnp._checks import check_memory
+from pymarkovnp._groups import combine
 from pymarkovnp._progress import progress
 from pymarkovnp._types import Array
-from pymarkovnp.estimate._pairs import combine
 from pymarkovnp.models.inhomogeneous._estimator import (
     Smoother,
     dual_matrices,

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
+from pymarkovnp._groups import combine
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
-from pymarkovnp.estimate._pairs import MIN_CLUSTERS, Pairs, combine
+from pymarkovnp.estimate._pairs import MIN_CLUSTERS, Pairs
 from pymarkovnp.inference._cell_test import MAX_CELLS, quantile_breaks
 from pymarkovnp.inference._forms import rescaled_chi2
 from pymarkovnp.models.inhomogeneous._pairs import homogeneous_fit

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
-from pymarkovnp.estimate._likelihood import fit_counts
+from pymarkovnp.estimate._constant import fit_counts
 from pymarkovnp.estimate._pairs import Cells, Pairs
 from pymarkovnp.models.inhomogeneous._sample import Sample, cut
 

@@ -6,7 +6,7 @@ from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import MAX_MOVES, Chain
 from pymarkovnp.data._labels import show
 from pymarkovnp.data._signs import NO_STAY, never_stays
-from pymarkovnp.estimate._likelihood import fit_counts
+from pymarkovnp.estimate._constant import fit_counts
 from pymarkovnp.estimate._pairs import Cells, Pairs
 from pymarkovnp.estimate._strata import GIVEN, StrataFit
 from pymarkovnp.models.panel._transitions import Transitions

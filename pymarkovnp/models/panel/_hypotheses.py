@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._errors import DataError
+from pymarkovnp._groups import combine
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import MAX_MOVES, Chain
 from pymarkovnp.data._labels import show
-from pymarkovnp.estimate._pairs import Pairs, combine
+from pymarkovnp.estimate._pairs import Pairs
 from pymarkovnp.estimate._strata import Options, StrataFit, split_strata
 from pymarkovnp.inference._cell_test import Records, quantile_breaks
 from pymarkovnp.models.panel._transitions import Transitions

@@ -9,8 +9,9 @@ from pymarkovnp._checks import check_memory
 from pymarkovnp._progress import progress
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
+from pymarkovnp.estimate._constant import fit_counts
 from pymarkovnp.estimate._kernels import Kernel
-from pymarkovnp.estimate._likelihood import derivatives, fit_counts, observed_information
+from pymarkovnp.estimate._likelihood import derivatives, observed_information
 from pymarkovnp.estimate._local import RIDGE, LocalFit, Uncertainty, exposure_time, sandwich
 from pymarkovnp.estimate._pairs import Cells
 from pymarkovnp.models.stream._design import locate

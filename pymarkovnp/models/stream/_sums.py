@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymarkovnp._checks import check_memory
+from pymarkovnp._groups import combine
 from pymarkovnp._types import Array
-from pymarkovnp.estimate._pairs import combine
 from pymarkovnp.models.stream._plan import Plan
 from pymarkovnp.models.stream._visits import Visits
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._errors import DataError
+from pymarkovnp._groups import combine
 from pymarkovnp._types import Array, At
-from pymarkovnp.estimate._pairs import combine
 from pymarkovnp.results.chain._surface import Linearised, Local, Measure, RateSurface
 from pymarkovnp.terms._covariates import Points
 
