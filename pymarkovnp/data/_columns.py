@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from pymarkovnp._errors import DataError
+from pymarkovnp._types import Array
 from pymarkovnp.data._dates import is_temporal, looks_temporal, read_dates
 from pymarkovnp.data._labels import show, tidy_label
 from pymarkovnp.data._numbers import distinct, looks_numeric, read_numbers
@@ -78,15 +79,18 @@ def _tidy_labels(column: pd.Series, name: str) -> pd.Series:
     """Strip the labels. Only a categorical has an order of its own; others are sorted later."""
     if column.dtype.kind in "iuf" or is_temporal(column):
         return column
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, values = column.cat.codes.to_numpy(), column.cat.categories.tolist()
-    else:
-        codes, values = distinct(column, name)
-    labels = pd.Series([*map(tidy_label, values), None], dtype=object)
     if not isinstance(column.dtype, pd.CategoricalDtype):
-        return pd.Series(labels.to_numpy()[codes], dtype=object)
-    merged, categories = pd.factorize(labels)
-    return pd.Series(pd.Categorical.from_codes(merged[codes], categories, ordered=column.cat.ordered))
+        codes, values = distinct(column, name)
+        return pd.Series(_tidied(values)[codes], dtype=object)
+    merged, categories = pd.factorize(_tidied(column.cat.categories.tolist()))
+    codes = merged[column.cat.codes.to_numpy()]
+    categories = pd.Index(categories, dtype=object, tupleize_cols=False)
+    return pd.Series(pd.Categorical.from_codes(codes, categories, ordered=column.cat.ordered))
+
+
+def _tidied(values: list[Any]) -> Array:
+    """The tidy labels, and then None, which the code -1 picks."""
+    return pd.Series([*map(tidy_label, values), None], dtype=object).to_numpy()
 
 
 def read_column(column: pd.Series, name: str, wanted: str | None = None) -> tuple[pd.Series, ColumnKind]:

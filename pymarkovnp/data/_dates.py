@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,19 @@ _YEAR_LAST = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d{2})((?:[ T].*)?)
 _MONTH_NAME = re.compile(r"(?i)(?=.*\d{4}).*(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)")
 _OFFSET = re.compile(r"(?<=\d\d:\d\d)(:\d\d(?:\.\d+)?)?\s*(Z|[+-]\d\d(?::?\d\d)?)$")
 _TIME_OBJECTS = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, pd.Period)
+_SAMPLED_VALUES = 1000  # enough to tell what kind of values a column holds
+_LAST_MONTH = 12
+
+
+def _is_blank(value: Any) -> bool:
+    return str(value).strip().lower() in MISSING_TEXT
 
 
 def _is_date(value: Any) -> bool:
     if not isinstance(value, str):
         return isinstance(value, _TIME_OBJECTS)
     text = value.strip()
-    if (parts := _YEAR_FIRST.fullmatch(text)) and 1 <= int(parts[2]) <= 12:
+    if (parts := _YEAR_FIRST.fullmatch(text)) and 1 <= int(parts[2]) <= _LAST_MONTH:
         return parts[3] is not None or text[4] != "."  # 2004.5 is a number
     return bool(_YEAR_LAST.fullmatch(text) or _MONTH_NAME.match(text))
 
@@ -33,8 +40,8 @@ def is_temporal(column: pd.Series) -> bool:
 
 def looks_temporal(column: pd.Series, name: str) -> bool:
     """Whether most of a text or object column's distinct values are dates or durations."""
-    values = distinct(column, name)[1]
-    values = [value for value in values[:1000] if str(value).strip().lower() not in MISSING_TEXT]
+    _, values = distinct(column, name)
+    values = [value for value in values[:_SAMPLED_VALUES] if not _is_blank(value)]
     return 2 * sum(map(_is_date, values)) > len(values)
 
 
@@ -44,8 +51,8 @@ def _settle_order(texts: list[str], name: str, known: bool | None) -> bool | Non
     remedy = f"Convert it first: pandas.to_datetime(data[{name!r}], format=...), such as '%d/%m/%Y'."
     if short := next((parts[0] for parts in dates if len(parts[3]) == 2), None):
         raise DataError(f"Column {name!r} has the date {short!r}, whose year is not clear. {remedy}")
-    day_first = next((parts[0] for parts in dates if int(parts[1]) > 12), None)
-    month_first = next((parts[0] for parts in dates if int(parts[2]) > 12), None)
+    day_first = next((parts[0] for parts in dates if int(parts[1]) > _LAST_MONTH), None)
+    month_first = next((parts[0] for parts in dates if int(parts[2]) > _LAST_MONTH), None)
     if day_first and month_first:
         raise DataError(
             f"Column {name!r} mixes day-first dates ({day_first!r}) with month-first ones ({month_first!r}). "
@@ -76,6 +83,21 @@ def _to_datetime(texts: list[str], utc: bool) -> pd.DatetimeIndex:
     return dates
 
 
+def _parse_dates(values: list[Any], name: str, day_first: bool | None) -> tuple[pd.DatetimeIndex, bool | None]:
+    """Read distinct dates as text. UTC offsets are ignored if all share one local time of day."""
+    texts = [str(value).strip() for value in values]
+    day_first = _settle_order(texts, name, day_first)
+    texts = [_year_first(text, day_first) for text in texts]
+    local = [_OFFSET.sub(r"\1", text) for text in texts]
+    dates = _to_datetime(local, utc=False)
+    if dates.isna().any():
+        bad = values[int(dates.isna().argmax())]
+        raise DataError(f"Column {name!r} has {bad!r}, which is no valid date. Correct it or blank it.")
+    if local != texts and (dates - dates.normalize()).nunique() > 1:
+        dates = _to_datetime(texts, utc=True)
+    return dates, day_first
+
+
 def read_dates(column: pd.Series, name: str, day_first: bool | None = None) -> tuple[pd.Series, bool | None]:
     """Return a datetime, timedelta or period column, and the order of day and month if text settled it."""
     if is_temporal(column):
@@ -83,22 +105,14 @@ def read_dates(column: pd.Series, name: str, day_first: bool | None = None) -> t
             return read_dates(column.astype(object), name, day_first)
         return column, day_first
     codes, values = distinct(column, name)
-    present = np.array([str(value).strip().lower() not in MISSING_TEXT for value in values], dtype=bool)
-    values = [value for value, keep in zip(values, present, strict=True) if keep]
-    codes = np.append(np.where(present, np.cumsum(present) - 1, -1), -1)[codes]
+    present = np.array([not _is_blank(value) for value in values], dtype=bool)
+    values = list(compress(values, present))
+    renumbered = np.where(present, np.cumsum(present) - 1, -1)
+    codes = np.append(renumbered, -1)[codes]
     for value in values:
         if not _is_date(value):
             raise DataError(f"Column {name!r} should hold dates but has {value!r}. Correct it or blank it.")
     dates = pd.Index(values)
     if not is_temporal(dates):
-        texts = [str(value).strip() for value in values]
-        day_first = _settle_order(texts, name, day_first)
-        texts = [_year_first(text, day_first) for text in texts]
-        local = [_OFFSET.sub(r"\1", text) for text in texts]
-        dates = _to_datetime(local, utc=False)
-        if dates.isna().any():
-            bad = values[int(dates.isna().argmax())]
-            raise DataError(f"Column {name!r} has {bad!r}, which is no valid date. Correct it or blank it.")
-        if local != texts and (dates - dates.normalize()).nunique() > 1:
-            dates = _to_datetime(texts, utc=True)
+        dates, day_first = _parse_dates(values, name, day_first)
     return pd.Series(dates.array.take(codes, allow_fill=True)), day_first

@@ -19,6 +19,8 @@ from pymarkovnp.data._numbers import as_series, distinct
 
 _WHOLE_TEXT = re.compile(r"-?\d+\.0")
 _DIGITS = re.compile(r"(\d+)", re.ASCII)
+_EXACT_FLOATS = 2**53  # a float holds every whole number below this
+_SPELLINGS = 10  # of one state, that may yet merge; beyond that the labels are not worth tidying
 
 
 def tidy_label(value: Any) -> Any:
@@ -28,7 +30,9 @@ def tidy_label(value: Any) -> Any:
     if isinstance(value, str):
         return unicodedata.normalize("NFC", value.strip()) or None
     if isinstance(value, float):
-        return None if np.isnan(value) else int(value) if value.is_integer() else value
+        if np.isnan(value):
+            return None
+        return int(value) if value.is_integer() else value
     return value
 
 
@@ -63,14 +67,19 @@ class Levels:
         return len(self.labels)
 
     @cached_property
-    def _positions(self) -> tuple[dict[str, int], dict[Any, int]]:
-        return {label_key(label): i for i, label in enumerate(self.labels)}, {v: i for i, v in enumerate(self.labels)}
+    def _by_key(self) -> dict[str, int]:
+        return {label_key(label): i for i, label in enumerate(self.labels)}
+
+    @cached_property
+    def _by_value(self) -> dict[Any, int]:
+        return {label: i for i, label in enumerate(self.labels)}
 
     def code(self, label: Any, remedy: str = "Use one of those.") -> int:
         """Position of one label. An unknown one is refused."""
-        by_key, by_value = self._positions
         label = tidy_label(label)
-        position = by_key.get(label_key(label), by_value.get(label) if isinstance(label, Real) else None)
+        position = self._by_key.get(label_key(label))
+        if position is None and isinstance(label, Real):
+            position = self._by_value.get(label)  # True and 1 are equal, though spelt differently
         if position is None:
             raise DataError(f"{label!r} is not a known value of {self.name!r}, which has {show(self.labels)}. {remedy}")
         return position
@@ -120,7 +129,8 @@ def case_clash(labels: Iterable[Any]) -> tuple[str, str] | None:
     seen: dict[str, str] = {}
     for label in labels:
         if isinstance(label, str):
-            first = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip(".\0"), label)
+            folded = unicodedata.normalize("NFKC", label).casefold().rstrip(".\0")
+            first = seen.setdefault(folded, label)
             if first != label:
                 return first, label
     return None
@@ -148,7 +158,7 @@ def read_labels(
 def read_states(column: pd.Series, name: str, declared: Sequence[Any] | None) -> tuple[Array, Levels]:
     """Read the states of a finite chain, refusing more than MAX_STATES."""
     count = len(distinct(column, name)[1]) if declared is None else len(declared_levels(name, declared))
-    if count <= 10 * MAX_STATES:  # spellings may yet merge
+    if count <= _SPELLINGS * MAX_STATES:
         codes, levels = read_labels(column, name, declared)
         count = len(levels)
     if count > MAX_STATES:
@@ -160,20 +170,27 @@ def read_states(column: pd.Series, name: str, declared: Sequence[Any] | None) ->
     return codes, levels
 
 
+def _numeric_subjects(column: pd.Series, name: str) -> tuple[Array, pd.Index]:
+    if isinstance(column.dtype, np.dtype):
+        codes, ids = rank_values(column.to_numpy())
+    else:
+        codes, ids = column.factorize(sort=True)
+    if column.dtype.kind == "f" and len(ids):
+        largest = max(abs(ids[0]), abs(ids[-1]))
+        if largest >= _EXACT_FLOATS:
+            raise DataError(
+                f"Column {name!r} holds ids as floats up to {largest}, too large to tell apart. "
+                f"Read it as text, with dtype={{{name!r}: str}}."
+            )
+    return codes, pd.Index(ids)
+
+
 def read_subjects(column: pd.Series, name: str) -> tuple[Array, pd.Index]:
     """Return codes (-1 where missing) and the ids, in an order that does not depend on the rows'."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if column.dtype.kind in "iuf":
-        codes, ids = (
-            rank_values(column.to_numpy()) if isinstance(column.dtype, np.dtype) else column.factorize(sort=True)
-        )
-        if column.dtype.kind == "f" and len(ids) and max(abs(ids[0]), abs(ids[-1])) >= 2**53:
-            raise DataError(
-                f"Column {name!r} holds ids as floats up to {max(abs(ids[0]), abs(ids[-1]))}, too large to "
-                f"tell apart. Read it as text, with dtype={{{name!r}: str}}."
-            )
-        return codes, pd.Index(ids)
+        return _numeric_subjects(column, name)
     codes, values = distinct(column, name)
     keys = pd.Series([None if tidy_label(value) is None else label_key(value) for value in values], dtype=object)
     merged, ids = pd.factorize(keys, sort=True)

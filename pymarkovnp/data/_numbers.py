@@ -58,11 +58,14 @@ def looks_numeric(column: pd.Series, name: str) -> bool:
     """Whether at least half of a text column's rows, or of its distinct values, are numbers."""
     codes, values = distinct(column, name)
     parsed = [_parse(value) for value in values]
-    present = np.array([number is None or not np.isnan(number) for number in parsed], dtype=bool)
-    numeric = np.array([n is not None or _has_comma(v) for n, v in zip(parsed, values, strict=True)], bool)
-    rows = np.bincount(codes[codes >= 0], minlength=len(values))[present]
-    numeric = numeric[present]
-    return bool(2 * rows[numeric].sum() >= rows.sum() or 2 * numeric.sum() > len(numeric))
+    is_missing = np.array([number is not None and np.isnan(number) for number in parsed], bool)
+    is_number = np.array([number is not None for number in parsed], bool)
+    is_number |= np.array([_has_comma(value) for value in values], bool)
+    rows = np.bincount(codes[codes >= 0], minlength=len(values))[~is_missing]
+    is_number = is_number[~is_missing]
+    most_rows = 2 * rows[is_number].sum() >= rows.sum()
+    most_values = 2 * is_number.sum() > len(is_number)
+    return bool(most_rows or most_values)
 
 
 def read_numbers(column: pd.Series, name: str) -> Array:
@@ -80,7 +83,7 @@ def read_numbers(column: pd.Series, name: str) -> Array:
         codes, values = distinct(column, name)
         parsed = [_parse(value) for value in values]
         if None in parsed:
-            _refuse_text([v for v, n in zip(values, parsed, strict=True) if n is None], name)
+            _refuse_text([value for value in values if _parse(value) is None], name)
         numbers = np.array([*parsed, np.nan], dtype=float)[codes]
     infinite = np.isinf(numbers)
     if infinite.any():

@@ -46,7 +46,8 @@ def grid(values: Mapping[str, Any] | None = None, /, **more: Any) -> pd.DataFram
         f"A grid of {rows:,.0f} points",
         "Give fewer values, or list the points that you need in a DataFrame.",
     )
-    return pd.MultiIndex.from_product(list(map(as_series, columns.values())), names=list(columns)).to_frame(index=False)
+    axes = [as_series(column) for column in columns.values()]
+    return pd.MultiIndex.from_product(axes, names=list(columns)).to_frame(index=False)
 
 
 def wide_to_long(
@@ -87,10 +88,12 @@ def wide_to_long(
             raise DataError(f"The data already have a column {name!r}. Set subject=, state= or time= to suit.")
     if subject is None:
         fixed.insert(0, "subject", np.arange(len(frame)))
-    elif (ids := get_column(frame, subject, "subject=").dropna()).duplicated().any():
-        raise DataError(f"Column {subject!r} repeats {ids[ids.duplicated()].tolist()[0]!r}. Give each subject one row.")
-    parts = [
-        fixed.assign(**{time: frame[when] if when in timed_by else when, state: get_column(frame, name, "visits=")})
-        for name, when in times.items()
-    ]
+    else:
+        ids = get_column(frame, subject, "subject=").dropna()
+        if repeated := ids[ids.duplicated()].tolist():
+            raise DataError(f"Column {subject!r} repeats {repeated[0]!r}. Give each subject one row.")
+    parts = []
+    for name, when in times.items():
+        visit = {time: frame[when] if when in timed_by else when, state: get_column(frame, name, "visits=")}
+        parts.append(fixed.assign(**visit))
     return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)

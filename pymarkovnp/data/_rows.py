@@ -13,6 +13,8 @@ from pymarkovnp._types import Array
 from pymarkovnp.data._columns import get_column
 from pymarkovnp.data._labels import case_clash, read_subjects
 
+_KEY_BITS = 62  # of a sort key, which must fit in a signed 64-bit integer
+
 
 @dataclass
 class Tally:
@@ -84,10 +86,12 @@ def sort_order(subject: Array, time: Array) -> Array:
     rank, times = rank_values(time)
     key = subject.astype(np.int64) * len(times) + rank
     bits = len(key).bit_length()
-    if int(key.max()).bit_length() + bits > 62:
+    if int(key.max()).bit_length() + bits > _KEY_BITS:
         return np.argsort(key, kind="stable")
     # With the position packed into the key, the fast unstable sort gives the stable order.
-    return np.sort((key << bits) | np.arange(len(key))) & ((1 << bits) - 1)
+    packed = (key << bits) | np.arange(len(key))
+    position_mask = (1 << bits) - 1
+    return np.sort(packed) & position_mask
 
 
 def settle_duplicates(
@@ -98,10 +102,12 @@ def settle_duplicates(
     duplicates: str,
     where: Callable[[int], str],
     tally: Tally,
+    conflict_hint: str = "",
 ) -> Array:
     """Keep one row for each subject and time, out of the rows in `order`.
 
-    Rows that agree in every `compared` column are one observation. `where` describes a row for the error.
+    Rows that agree in every `compared` column are one observation. The error for rows that do not
+    describes one with `where`, and ends with `conflict_hint`.
     """
     check_choice("duplicates", duplicates, ("raise", "first", "last"))
     repeats = np.flatnonzero((np.diff(subject[order]) == 0) & (np.diff(time[order]) == 0))
@@ -110,15 +116,15 @@ def settle_duplicates(
     earlier, later = order[repeats], order[repeats + 1]
     conflict = np.zeros(len(repeats), dtype=bool)
     for name, column in compared.items():
-        codes = pd.factorize(column.iloc[np.concatenate([earlier, later])])[0].reshape(2, -1)
-        differs = codes[0] != codes[1]
+        codes, _ = pd.factorize(column.iloc[np.concatenate([earlier, later])])
+        differs = codes[: len(repeats)] != codes[len(repeats) :]
         if duplicates == "raise" and differs.any():
             one, other = earlier[differs][0], later[differs][0]
             first, second = column.iloc[[one, other]].tolist()
             raise DataError(
                 f"There are two rows for {where(one)}, with {name!r} equal to {first!r} and {second!r} "
                 f"({differs.sum():,} such conflicts in all). Correct them, or choose with "
-                "duplicates='first' or duplicates='last'."
+                f"duplicates='first' or duplicates='last'. {conflict_hint}".rstrip()
             )
         conflict |= differs
     tally.drop("exact duplicates", int((~conflict).sum()))

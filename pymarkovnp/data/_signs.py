@@ -22,12 +22,16 @@ _MIN_PAIRS = 15
 _STRAY_ROWS = 0.03  # the share of rows that may be mistyped in a column that runs with time
 _PACE_SLACK = 0.05  # covers months of unequal length, and the error in the estimated pace
 _MANY_VALUES = 10  # an age has this many; a switch or a count of rare events has not
+_LONG_FOLLOW_UP = 0.75  # the quantile of the time since entry over which a column should gain a grain
+_STRAY_ROWS_IF_BRIEF = _STRAY_ROWS / 10
 
 
 def stays_are_missing(table: Array) -> bool:
     """Whether an (S, S) table of consecutive states has too few stays to come from visits to a chain."""
-    pairs, size = table.sum(), len(table)
-    return bool(pairs >= max(_PAIRS_PER_STATE * size, _MIN_PAIRS) and np.trace(table) <= _RARE_STAYS * pairs / size)
+    pairs = table.sum()
+    size = len(table)
+    has_enough = pairs >= max(_PAIRS_PER_STATE * size, _MIN_PAIRS)
+    return bool(has_enough and np.trace(table) <= _RARE_STAYS * pairs / size)
 
 
 def never_stays(subject: Array, time: Array, state: Array, dated: Array) -> bool:
@@ -55,7 +59,8 @@ def running_pace(subject: Array, time: Array, values: Array) -> float | None:
     """
     follows = subject[1:] == subject[:-1]
     steps = np.diff(values)[follows]
-    rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    rises = np.count_nonzero(steps > 0)
+    falls = np.count_nonzero(steps < 0)
     if rises + falls == 0 or min(rises, falls) > 2 * _STRAY_ROWS * (rises + falls):
         return None
 
@@ -79,7 +84,7 @@ def running_pace(subject: Array, time: Array, values: Array) -> float | None:
     if pace == 0 or stray > _STRAY_ROWS or len(distinct) < 3:
         return None
     # Under one grain of change, rounding explains any single step. Only a column with a wide range is then believed.
-    is_brief = abs(pace) * np.quantile(elapsed, 0.75) < grain
-    if is_brief and (len(distinct) < _MANY_VALUES or stray > _STRAY_ROWS / 10):
+    is_brief = abs(pace) * np.quantile(elapsed, _LONG_FOLLOW_UP) < grain
+    if is_brief and (len(distinct) < _MANY_VALUES or stray > _STRAY_ROWS_IF_BRIEF):
         return None
     return pace

@@ -26,6 +26,8 @@ _SECONDS = {
 }
 _SHORT = dict(zip(["s", "min", "h", "d", "w", "m", "q", "y"], _SECONDS, strict=True))
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_DAYS_IN_MONTH = _SECONDS["month"] / _DAY
+_MONTH_SLACK = 1e-9  # a whole month may come back from the axis just short of itself
 
 
 @dataclass(frozen=True)
@@ -70,18 +72,20 @@ class TimeAxis:
             ) from error
 
     def _place_dates(self, dates: pd.Series) -> Array:
-        zone, origin = self.origin.tz, self.origin
+        origin = self.origin
+        zone = origin.tz
         if dates.dt.tz is not None:
             dates = dates.dt.tz_localize(None) if zone is None else dates.dt.tz_convert(zone)
         if self.kind != "elapsed":
-            dates, origin = dates.dt.tz_localize(None), origin.tz_localize(None)
+            dates = dates.dt.tz_localize(None)
+            origin = origin.tz_localize(None)
         elif zone is not None and dates.dt.tz is None:
             dates = dates.dt.tz_localize(zone)
         if self.kind != "months":
             return _seconds(dates - origin) / self.step
         months = 12 * (dates.dt.year - origin.year) + dates.dt.month - origin.month
         days = (dates.dt.day - origin.day).mask(dates.dt.is_month_end & origin.is_month_end, 0)
-        return (months + days * _DAY / _SECONDS["month"]).to_numpy(float, na_value=np.nan) / self.step
+        return (months + days / _DAYS_IN_MONTH).to_numpy(float, na_value=np.nan) / self.step
 
     def labels(self, numbers: Array) -> Any:
         """The times, in the column's own type, at these places on the axis."""
@@ -91,10 +95,7 @@ class TimeAxis:
         if self.kind == "period":
             return pd.PeriodIndex([self.origin + round(step) for step in steps], freq=self.origin.freq)
         if self.kind == "months":
-            end = pd.offsets.MonthEnd
-            whole = np.floor(steps + 1e-9).astype(int).tolist()
-            dates = [self.origin + (end(n) if self.origin.is_month_end else pd.DateOffset(months=n)) for n in whole]
-            return pd.DatetimeIndex(dates) + pd.to_timedelta(np.round((steps - whole) * 30.4375), unit="D")
+            return self._months_later(steps)
         elapsed = pd.to_timedelta(np.round(steps * 1e6).astype("timedelta64[us]"))
         if self.kind == "duration":
             return elapsed
@@ -104,10 +105,19 @@ class TimeAxis:
             return local.tz_localize(self.origin.tz, ambiguous=first, nonexistent="shift_forward")
         return self.origin + elapsed
 
+    def _months_later(self, months: Array) -> pd.DatetimeIndex:
+        whole = np.floor(months + _MONTH_SLACK).astype(int).tolist()
+        if self.origin.is_month_end:
+            dates = [self.origin + pd.offsets.MonthEnd(count) for count in whole]
+        else:
+            dates = [self.origin + pd.DateOffset(months=count) for count in whole]
+        days = np.round((months - whole) * _DAYS_IN_MONTH)
+        return pd.DatetimeIndex(dates) + pd.to_timedelta(days, unit="D")
+
     def show(self, number: float) -> str:
         """One time, for a message."""
         label = self.labels(np.array([number]))[0]
-        return f"{label:.12g}" if self.is_numeric else str(label).removesuffix(" 00:00:00")
+        return show_time(label)
 
     def span(self, value: Any, name: str) -> float:
         """A length of time in steps: a number as it is, or a Timedelta when the column holds dates."""
@@ -117,6 +127,18 @@ class TimeAxis:
             raise DataError(f"{name}={value!r} must be a number, in the units of {self.name!r}.")
         step = self.step * _SECONDS["month"] if self.kind == "months" else self.step
         return _read_unit(value, name)[0] / step
+
+
+def show_time(time: Any) -> str:
+    """A number, date, period or duration, for a message."""
+    return f"{time:.12g}" if isinstance(time, Real) else str(time).removesuffix(" 00:00:00")
+
+
+def holds_numbers(column: pd.Series, name: str) -> bool:
+    """Whether a column of times is to be read as plain numbers."""
+    if is_temporal(column):
+        return False
+    return column.dtype.kind in "iufb" or not looks_temporal(column, name)
 
 
 def _seconds(durations: pd.Series) -> Array:
@@ -151,13 +173,17 @@ def _numeric_step(unit: Any, name: str) -> tuple[float, str]:
     )
 
 
+def _share_day_of_month(dates: pd.Series) -> bool:
+    return bool(dates.dt.day.nunique() == 1 or dates.dt.is_month_end.all())
+
+
 def read_times(column: pd.Series, name: str, unit: Any = None) -> tuple[Array, TimeAxis]:
     """Return the times as numbers (NaN where missing) and the axis that placed them.
 
     Dates count in days unless `unit` says otherwise. When every row has one local time of day, a day is
     a calendar day, whatever the clocks did; when every row has one day of the month, so is a month.
     """
-    if not is_temporal(column) and (column.dtype.kind in "iufb" or not looks_temporal(column, name)):
+    if holds_numbers(column, name):
         axis = TimeAxis(name, "number", *_numeric_step(unit, name))
         return axis.numbers(column), axis
     column, day_first = read_dates(column, name)
@@ -175,7 +201,8 @@ def read_times(column: pd.Series, name: str, unit: Any = None) -> tuple[Array, T
     local = seen.dt.tz_localize(None)
     time_of_day = local - local.dt.normalize()
     kind = "wall" if time_of_day.min() == time_of_day.max() else "elapsed"
-    if kind == "wall" and word in _MONTHS and (local.dt.day.nunique() == 1 or local.dt.is_month_end.all()):
-        kind, step = "months", _MONTHS[word]
+    if kind == "wall" and word in _MONTHS and _share_day_of_month(local):
+        kind = "months"
+        step = _MONTHS[word]
     axis = TimeAxis(name, kind, step, word, seen.min(), day_first)
     return axis.numbers(column), axis

@@ -1,4 +1,7 @@
-"""Visits of subjects to a finite set of states, as checked arrays."""
+"""Visits of subjects to a finite set of states, as checked arrays.
+
+`read_visits` reads a whole frame. A stream reads each chunk with the same pieces.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,6 +18,8 @@ from pymarkovnp.data._labels import Levels, tidy_label
 from pymarkovnp.data._numbers import read_numbers
 from pymarkovnp.data._rows import Tally, complete_rows, settle_duplicates, sort_order, subject_codes
 from pymarkovnp.data._times import TimeAxis, read_times
+
+_SELECTIVE_RATIO = 2  # a state's losses are selective at this many times the other states' share
 
 
 @dataclass(frozen=True)
@@ -44,28 +49,81 @@ class Visits:
 
     def where(self, visit: int) -> str:
         """A visit in words, for a message."""
-        return _where(self.subjects, self.axis, self.subject[visit], self.time[visit])
+        subject = self.subjects[self.subject[visit]]
+        return visit_in_words(subject, self.axis.show(self.time[visit]))
 
 
-def _where(subjects: pd.Index, axis: TimeAxis, subject: int, time: float) -> str:
-    label = tidy_label(subjects[subject])
-    return ("" if label is None else f"subject {label!r} at ") + f"time {axis.show(time)}"
+def visit_in_words(subject: Any, time: str) -> str:
+    """A visit, for a message. `subject` is its id, or None if all rows are one path."""
+    label = tidy_label(subject)
+    return f"time {time}" if label is None else f"subject {label!r} at time {time}"
 
 
-def _read_weights(frame: pd.DataFrame, weights: Any, index: Any) -> tuple[Array, str]:
-    if isinstance(weights, pd.Series) and index is not None and not weights.index.equals(index):
-        raise DataError("weights is a Series whose index differs from the data's. Add it as a column.")
-    name = "weights" if pd.api.types.is_list_like(weights) else weights
+def read_weights(frame: pd.DataFrame, weights: Any, index: Any = None) -> pd.Series | None:
+    """The weights, from a column's name or an array, under the name to use in messages.
+
+    `index` is that of the user's own frame, which a Series of weights must share.
+    """
+    if weights is None:
+        return None
     if not pd.api.types.is_list_like(weights):
-        column = get_column(frame, weights, "weights=")
+        name = weights
+        column = get_column(frame, name, "weights=")
+    elif isinstance(weights, pd.Series) and index is not None and not weights.index.equals(index):
+        raise DataError("weights is a Series whose index differs from the data's. Add it as a column.")
     elif np.shape(weights) == (len(frame),):
+        name = "weights"
         column = pd.Series(np.asarray(weights))
     else:
         raise DataError(f"weights must be a column name, or one number for each of the {len(frame):,} rows.")
     weight = read_numbers(column, name)
-    if (weight < 0).any():
-        raise DataError(f"Column {name!r} holds the weight {weight[weight < 0][0]:g}. Weights cannot be negative.")
-    return weight, name
+    if (negative := weight[weight < 0]).size:
+        raise DataError(f"Column {name!r} holds the weight {negative[0]:g}. Weights cannot be negative.")
+    return pd.Series(weight, name=name, copy=False)
+
+
+def usable_rows(
+    absent: Mapping[str, Array],
+    columns: Mapping[str, pd.Series],
+    weight: pd.Series | None,
+    missing: str,
+    tally: Tally,
+) -> Array:
+    """Mark the rows that lack nothing and carry some weight, and count the others.
+
+    `absent` marks the missing subjects, times and states, under the names of their columns.
+    """
+    absent = dict(absent)
+    for name, column in columns.items():
+        absent.setdefault(name, column.isna().to_numpy())
+    if weight is None:
+        return complete_rows(absent, missing, tally)
+    absent[weight.name] = weight.isna().to_numpy()
+    complete = complete_rows(absent, missing, tally)
+    weightless = complete & (weight.to_numpy() == 0)
+    tally.drop("zero weight", int(weightless.sum()))
+    return complete & ~weightless
+
+
+def rows_by_state(state: Array, usable: Array, n_states: int) -> Array:
+    """(2, S): the rows in each state that are kept, and that are lost."""
+    kept = np.bincount(state[usable], minlength=n_states)
+    lost = np.bincount(state[~usable & (state >= 0)], minlength=n_states)
+    return np.array([kept, lost])
+
+
+def selective_losses(levels: Levels, kept: Array, lost: Array) -> list[str]:
+    """Cautions for the states that lose most of their rows, as deaths do to blank covariates."""
+    known = (kept + lost).astype(float)
+    known_elsewhere = known.sum() - known
+    lost_elsewhere = lost.sum() - lost
+    is_selective = (lost > kept) & (lost * known_elsewhere > _SELECTIVE_RATIO * known * lost_elsewhere)
+    return [
+        f"{lost[k]:,.0f} of the {known[k]:,.0f} rows in state {levels.labels[k]!r} were dropped, "
+        "far more than in the other states, which biases the moves into it. "
+        "Covariates at a subject's last visit are never used, so any value can fill a blank there."
+        for k in np.flatnonzero(is_selective)
+    ]
 
 
 def _without_unseen(state: Array, levels: Levels) -> tuple[Array, Levels]:
@@ -92,41 +150,44 @@ def read_visits(
     index: Any = None,
     duplicates: str = "raise",
     missing: str = "drop",
+    conflict_hint: str = "",
 ) -> Visits:
-    """Check a long frame, given its coded states and tidied columns. A row that lacks anything is dropped and counted.
+    """Check a long frame, given its coded states and tidied columns.
 
-    `declared` keeps the states that no row has. `axis` places the times as an earlier frame's were. `index` is that
-    of the user's own frame, which a Series of weights must share.
+    A row that lacks anything is dropped and counted. `declared` keeps the states that no row has.
+    `axis` places the times as an earlier frame's were. For `index`, see `read_weights`; for
+    `conflict_hint`, see `settle_duplicates`.
     """
     tally = Tally(len(frame))
     who, ids = subject_codes(frame, subject, tally)
     times = get_column(frame, time, "time=")
-    when, timeline = read_times(times, time, time_unit) if axis is None else (axis.numbers(times), axis)
+    if axis is None:
+        when, timeline = read_times(times, time, time_unit)
+    else:
+        when, timeline = axis.numbers(times), axis
+    weight = read_weights(frame, weights, index)
 
     absent = {str(subject): who < 0, time: np.isnan(when), levels.name: state < 0}
-    absent |= {name: column.isna().to_numpy() for name, column in columns.items() if name not in absent}
-    compared = {levels.name: pd.Series(pd.Categorical.from_codes(state, levels.index())), **columns}
-    weight = None
-    if weights is not None:
-        weight, weight_name = _read_weights(frame, weights, index)
-        absent[weight_name] = np.isnan(weight)
-        compared[weight_name] = pd.Series(weight)
-    complete = complete_rows(absent, missing, tally)
-    if weight is not None:
-        tally.drop("zero weight", int((complete & (weight == 0)).sum()))
-        complete &= weight > 0
-    rows = np.flatnonzero(complete)
+    usable = usable_rows(absent, columns, weight, missing, tally)
+    rows = np.flatnonzero(usable)
     if len(rows) < 2:
         raise DataError(f"Too few rows: {len(rows)} of {len(frame)} are usable{tally.losses()}. Two are needed.")
+
+    def where(row: int) -> str:
+        return visit_in_words(ids[who[row]], timeline.show(when[row]))
+
+    compared = {levels.name: pd.Series(pd.Categorical.from_codes(state, levels.index())), **columns}
+    if weight is not None:
+        compared[weight.name] = weight
     rows = rows[sort_order(who[rows], when[rows])]
-    rows = settle_duplicates(
-        rows, who, when, compared, duplicates, lambda row: _where(ids, timeline, who[row], when[row]), tally
-    )
-    if not complete.all():
-        by_state = (np.bincount(state[part], minlength=len(levels)) for part in (complete, ~complete & (state >= 0)))
-        for caution in selective_losses(levels, *by_state):
+    rows = settle_duplicates(rows, who, when, compared, duplicates, where, tally, conflict_hint)
+    if not usable.all():
+        for caution in selective_losses(levels, *rows_by_state(state, usable, len(levels))):
             tally.caution(caution)
-    state, levels = (state[rows], levels) if declared else _without_unseen(state[rows], levels)
+
+    state = state[rows]
+    if not declared:
+        state, levels = _without_unseen(state, levels)
     kept = {name: pd.Series(column.array.take(rows), dtype=column.dtype) for name, column in columns.items()}
     return Visits(
         states=levels,
@@ -135,21 +196,9 @@ def read_visits(
         subject=who[rows],
         time=when[rows],
         state=state,
-        weight=None if weight is None else weight[rows],
+        weight=None if weight is None else weight.to_numpy()[rows],
         columns=pd.DataFrame(kept, index=pd.RangeIndex(len(rows))),
         names=(subject, time, levels.name),
         rows=rows,
         tally=tally,
     )
-
-
-def selective_losses(levels: Levels, kept: Array, lost: Array) -> list[str]:
-    """Cautions for the states that lose most of their rows to missing values, as deaths do to blank covariates."""
-    known = (kept + lost).astype(float)
-    return [
-        f"{gone:,.0f} of the {total:,.0f} rows in state {label!r} were dropped, far more than in the other "
-        "states, which biases the moves into it. Covariates at a subject's last visit are never "
-        "used, so any value can fill a blank there."
-        for label, gone, total in zip(levels.labels, lost, known, strict=True)
-        if 2 * gone > total and gone * (known.sum() - total) > 2 * total * (lost.sum() - gone)
-    ]

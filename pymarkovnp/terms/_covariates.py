@@ -19,6 +19,7 @@ from pymarkovnp.terms._formula import Variable
 Values = Mapping[Variable, pd.Series]
 
 _MOST_COMBINATIONS = 8  # of two-valued columns in a default grid: all those of three columns
+_QUANTILES = 41  # at 0, 2.5, ..., 100%, so that the second and the last but one bound the central 95%
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,8 @@ class Covariates:
 
     def default_at(self, size: int = 25, along: str | None = None) -> pd.DataFrame:
         """A grid over the central 95% of one numeric variable, in each group: see `in_each_group`."""
-        names, continua = [variable.name for variable in self.quantiles], self.continua
+        names = [variable.name for variable in self.quantiles]
+        continua = self.continua
         if along is not None and along not in names:
             raise DataError(f"{along!r} is not a numeric column of the formula, which has {show(names)}.")
         along = along or next(iter(continua), None)
@@ -94,7 +96,8 @@ class Covariates:
             return self.examples.copy()
         medians = {name: quantiles.iloc[[len(quantiles) // 2]].array for name, quantiles in self.continua.items()}
         strata = self.examples.drop(columns=names, errors="ignore").drop_duplicates()
-        parts = [strata, self.two_valued, *(pd.DataFrame({k: v}) for k, v in (medians | dict(curve)).items())]
+        axes = [pd.DataFrame({name: values}) for name, values in (medians | dict(curve)).items()]
+        parts = [strata, self.two_valued, *axes]
         grid = reduce(partial(pd.merge, how="cross"), [part for part in parts if part.shape[1]])
         return grid[[*names, *strata.columns]]
 
@@ -117,20 +120,22 @@ class Covariates:
         elif isinstance(at, Mapping):
             frame = paired_rows(at)
         else:
-            names = [variable.name for variable in self.quantiles] if array_columns is None else list(array_columns)
-            table = np.atleast_2d(at) if len(names) > 1 or np.ndim(at) > 1 else None
-            if not names or (table is not None and table.shape[1:] != (len(names),)):
-                raise DataError(
-                    f"at must be a dict or a DataFrame with {show(v.name for v in self.variables)}."
-                    if self.variables
-                    else "The formula has no covariates, so leave at out."
-                )
-            frame = pd.DataFrame({names[0]: as_series(at)} if table is None else table, columns=names)
+            frame = self._array_frame(at, array_columns)
         if len(frame) == 0:
             raise DataError("at has no points. Give at least one.")
         if frame.columns.has_duplicates:
             raise DataError(f"at has two columns named {frame.columns[frame.columns.duplicated()][0]!r}. Keep one.")
         return frame
+
+    def _array_frame(self, at: Any, columns: Sequence[str] | None) -> pd.DataFrame:
+        if not self.variables:
+            raise DataError("The formula has no covariates, so leave at out.")
+        names = [variable.name for variable in self.quantiles] if columns is None else list(columns)
+        if len(names) == 1 and np.ndim(at) <= 1:
+            return pd.DataFrame({names[0]: as_series(at)})
+        if not names or np.atleast_2d(at).shape[1:] != (len(names),):
+            raise DataError(f"at must be a dict or a DataFrame with {show(v.name for v in self.variables)}.")
+        return pd.DataFrame(np.atleast_2d(at), columns=names)
 
 
 def paired_rows(at: Mapping[str, Any]) -> pd.DataFrame:
@@ -146,8 +151,10 @@ def paired_rows(at: Mapping[str, Any]) -> pd.DataFrame:
             "For every combination, use pymarkovnp.grid(...)."
         )
     size = next(iter(sizes.values()), 1)
-    rows = {name: c if len(c) == size else c.repeat(size).reset_index(drop=True) for name, c in columns.items()}
-    return pd.DataFrame(rows, index=pd.RangeIndex(size))
+    for name, column in columns.items():
+        if len(column) != size:
+            columns[name] = column.repeat(size).reset_index(drop=True)
+    return pd.DataFrame(columns, index=pd.RangeIndex(size))
 
 
 def _spread(quantiles: pd.Series, size: int) -> Any:
@@ -166,9 +173,10 @@ def _spread(quantiles: pd.Series, size: int) -> Any:
 
 def quantiles_of(column: pd.Series) -> pd.Series:
     """The values at 0, 2.5, ..., 100%."""
-    shares = np.linspace(0, 1, 41)
+    shares = np.linspace(0, 1, _QUANTILES)
     ordered = np.sort(column.to_numpy()) if column.dtype == float else column.sort_values().array
-    return pd.Series(ordered[(shares * (len(column) - 1)).round().astype(int)])
+    ranks = (shares * (len(column) - 1)).round().astype(int)
+    return pd.Series(ordered[ranks])
 
 
 def two_valued_combinations(values: Values, quantiles: Values) -> pd.DataFrame:

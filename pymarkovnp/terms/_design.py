@@ -18,12 +18,18 @@ from pymarkovnp.data._times import TimeAxis, read_times
 from pymarkovnp.terms._covariates import Covariates, Points, Values, quantiles_of, two_valued_combinations
 from pymarkovnp.terms._formula import Formula, Term, Variable, unmet_requests
 
+DECLARE_LEVELS = "C(..., levels=[...])"  # how a user lists a term's labels, for messages
+
+_PROBED_ROWS = 4  # evaluated apart from the rest, to see whether a term depends on other rows
+_PROBE_TOLERANCE = 1e-9  # vectorised code may round differently on fewer rows
+
 
 def read_term_columns(
     frame: pd.DataFrame, terms: Sequence[Term], numeric: Sequence[Term] = ()
 ) -> tuple[dict[str, pd.Series], dict[str, ColumnKind]]:
     """Tidy the columns that `terms` use. Those of the bare terms in `numeric` must hold numbers."""
-    columns, kinds = {}, {}
+    columns = {}
+    kinds = {}
     for name in dict.fromkeys(variable.column for term in terms for variable in term.variables):
         users = [term for term in terms if name in (variable.column for variable in term.variables)]
         wanted = "label" if all(term.categorical and term.is_bare for term in users) else None
@@ -33,20 +39,33 @@ def read_term_columns(
     return columns, kinds
 
 
+def known_values(term: Term, columns: Mapping[str, pd.Series]) -> tuple[Array, Values]:
+    """The rows that have every column of a term without lags, and its variables on them."""
+    known = np.logical_and.reduce([columns[variable.column].notna().to_numpy() for variable in term.variables])
+    values = {variable: columns[variable.column][known].reset_index(drop=True) for variable in term.variables}
+    return np.flatnonzero(known), values
+
+
+def is_smoothed(term: Term, result: pd.Series) -> bool:
+    """Whether an evaluated term is numbers or dates, as opposed to labels."""
+    return not term.categorical and (is_temporal(result) or result.dtype.kind in "iufc")
+
+
+def _same_values(one: pd.Series, other: pd.Series) -> bool:
+    if one.dtype.kind == other.dtype.kind == "f":
+        return np.allclose(one.to_numpy(float), other.to_numpy(float), rtol=_PROBE_TOLERANCE, atol=0, equal_nan=True)
+    return list(map(str, one)) == list(map(str, other))
+
+
 def evaluate_rowwise(term: Term, values: Values) -> pd.Series:
     """Evaluate a term on the data, refusing one whose value for a row depends on the other rows."""
     result = term.evaluate(values)
     if term.is_bare:
         return result
-    rows = np.unique(np.linspace(0, len(result) - 1, 4).astype(int))[::-1]
+    rows = np.unique(np.linspace(0, len(result) - 1, _PROBED_ROWS).astype(int))[::-1]
     for probe in (rows, rows[:1]):
         alone = term.evaluate({v: values[v].iloc[probe].reset_index(drop=True) for v in term.variables})
-        expected = result.iloc[probe]
-        if result.dtype.kind == "f" and alone.dtype.kind == "f":
-            same = np.allclose(alone.to_numpy(float), expected.to_numpy(float), rtol=1e-9, atol=0, equal_nan=True)
-        else:
-            same = list(map(str, alone)) == list(map(str, expected))
-        if not same:
+        if not _same_values(alone, result.iloc[probe]):
             raise DataError(
                 f"The term {term.name} depends on other rows, so it would mean something else in a prediction. "
                 "Use center(), standardize() or lag(), or compute it as a column first."
@@ -55,6 +74,7 @@ def evaluate_rowwise(term: Term, values: Values) -> pd.Series:
 
 
 def refuse_undefined(term: Term, values: Values, undefined: Array) -> None:
+    """Refuse a term that has no value on the rows marked `undefined`."""
     if undefined.any():
         row = int(undefined.argmax())
         inputs = ", ".join(f"{variable.name} = {values[variable].iloc[row]}" for variable in term.variables)
@@ -122,8 +142,8 @@ class Design(Covariates):
 
     def stratum_name(self, stratum: int) -> str:
         """A stratum in words, such as "sex=f, site=2"; empty without categorical terms."""
-        codes = self.strata[stratum]
-        return ", ".join(f"{lv.name}={lv.labels[c]}" for lv, c in zip(self.levels, codes, strict=True))
+        pairs = zip(self.levels, self.strata[stratum], strict=True)
+        return ", ".join(f"{levels.name}={levels.labels[code]}" for levels, code in pairs)
 
     def points(self, at: At, arrays_are_terms: bool = False) -> Points:
         """Read `at`. A numeric term may be given by its columns, or directly under the term's own name.
@@ -131,50 +151,73 @@ class Design(Covariates):
         An array gives the one numeric column or, with `arrays_are_terms`, the numeric terms themselves.
         """
         frame = self.at_frame(at, self.numeric_names if arrays_are_terms else None)
-        supplied = {str(name).replace(" ", ""): name for name in frame.columns}
-        used: list[Any] = []
-
-        def fetch(*names: str) -> pd.Series | None:
-            for name in names:
-                key = name if name in frame.columns else supplied.get(str(name).replace(" ", ""))
-                if key is not None:
-                    used.append(key)
-                    if frame[key].isna().any():
-                        raise DataError(f"at has a missing value in {key!r}. Give a value for every point.")
-                    return frame[key]
-            return None
-
-        def evaluate(term: Term) -> tuple[pd.Series, Values]:
-            values = {}
-            for variable in term.variables:
-                only_use = sum(other.column == variable.column for other in self.variables) == 1
-                aliases = [f"lag({variable.column}, 1)"] * (variable.lag == 1) + [variable.column] * only_use
-                if (column := fetch(variable.name, *aliases)) is None:
-                    if (direct := fetch(term.name)) is not None:
-                        return direct, dict.fromkeys(term.variables, direct)
-                    raise DataError(
-                        f"at has no column {variable.name!r}. Give a value for each of "
-                        f"{show(other.name for other in self.variables)}."
-                    )
-                values[variable] = self.kinds[variable.column].tidy(column)
-            return term.evaluate(values), values
-
-        def numbers(term: Term, axis: TimeAxis | None) -> Array:
-            if isinstance(term, Product):
-                return np.prod([numbers(*factor) for factor in term.factors], axis=0)
-            result, values = evaluate(term)
-            found = term_numbers(term, result, values) if axis is None else axis.numbers(result)
-            refuse_undefined(term, values, ~np.isfinite(found))
-            return found
-
+        given = _GivenColumns(self, frame)
         numeric = np.empty((len(frame), len(self.numeric_terms)))
         for k, (term, axis) in enumerate(zip(self.numeric_terms, self.axes, strict=True)):
-            numeric[:, k] = numbers(term, axis)
-        codes = [lv.codes(evaluate(t)[0]) for t, lv in zip(self.categorical_terms, self.levels, strict=True)]
-        self.refuse_unused(at, used)
+            numeric[:, k] = given.numbers(term, axis)
+        codes = [
+            levels.codes(given.evaluate(term)[0])
+            for term, levels in zip(self.categorical_terms, self.levels, strict=True)
+        ]
+        self.refuse_unused(at, given.used)
         lookup = {combination: i for i, combination in enumerate(self.strata)}
         stratum = [lookup.get(row, -1) for row in zip(*codes, strict=True)] if codes else [0] * len(frame)
-        return Points(frame[[name for name in frame.columns if name in used]], numeric, np.array(stratum, np.intp))
+        used = [name for name in frame.columns if name in given.used]
+        return Points(frame[used], numeric, np.array(stratum, np.intp))
+
+
+class _GivenColumns:
+    """Evaluates a design's terms on the frame of `at`, and notes which of its columns they use."""
+
+    def __init__(self, design: Design, frame: pd.DataFrame) -> None:
+        self.design = design
+        self.frame = frame
+        self.unspaced = {str(name).replace(" ", ""): name for name in frame.columns}
+        self.used: list[Any] = []
+
+    def _fetch(self, *names: str) -> pd.Series | None:
+        """The column under the first of these names that is there, spaces aside."""
+        for name in names:
+            key = name if name in self.frame.columns else self.unspaced.get(str(name).replace(" ", ""))
+            if key is not None:
+                self.used.append(key)
+                if self.frame[key].isna().any():
+                    raise DataError(f"at has a missing value in {key!r}. Give a value for every point.")
+                return self.frame[key]
+        return None
+
+    def _names(self, variable: Variable) -> list[str]:
+        """The names under which a variable may be given."""
+        names = [variable.name]
+        if variable.lag == 1:
+            names.append(f"lag({variable.column}, 1)")
+        if sum(other.column == variable.column for other in self.design.variables) == 1:
+            names.append(variable.column)
+        return names
+
+    def evaluate(self, term: Term) -> tuple[pd.Series, Values]:
+        """A term's values, and those of its variables."""
+        values = {}
+        for variable in term.variables:
+            if (column := self._fetch(*self._names(variable))) is not None:
+                values[variable] = self.design.kinds[variable.column].tidy(column)
+            elif (direct := self._fetch(term.name)) is not None:
+                return direct, dict.fromkeys(term.variables, direct)
+            else:
+                raise DataError(
+                    f"at has no column {variable.name!r}. Give a value for each of "
+                    f"{show(other.name for other in self.design.variables)}."
+                )
+        return term.evaluate(values), values
+
+    def numbers(self, term: Term, axis: TimeAxis | None) -> Array:
+        """A numeric term as finite floats."""
+        if isinstance(term, Product):
+            return np.prod([self.numbers(*factor) for factor in term.factors], axis=0)
+        result, values = self.evaluate(term)
+        found = term_numbers(term, result, values) if axis is None else axis.numbers(result)
+        refuse_undefined(term, values, ~np.isfinite(found))
+        return found
 
 
 def stratum_ranges(numeric: Array, stratum: Array, n_strata: int) -> Array:
@@ -190,11 +233,13 @@ def stratum_ranges(numeric: Array, stratum: Array, n_strata: int) -> Array:
 
 def _combine(codes: list[Array], levels: list[Levels], size: int) -> tuple[Array, Array]:
     """Number the combinations of levels that occur, in order, and find a row of each."""
-    stratum, count = np.zeros(size, np.intp), 1
+    stratum = np.zeros(size, np.intp)
+    count = 1
     for code, level in zip(codes, levels, strict=True):
         stratum = stratum * len(level) + code
         occurs = np.bincount(stratum) > 0
-        stratum, count = (np.cumsum(occurs) - 1)[stratum], int(occurs.sum())
+        stratum = (np.cumsum(occurs) - 1)[stratum]
+        count = int(occurs.sum())
         if count > MAX_STRATA:
             raise DataError(
                 f"{level.name!r} (with values such as {show(level.labels, 3)}) brings the number of strata to "
@@ -207,26 +252,29 @@ def _combine(codes: list[Array], levels: list[Levels], size: int) -> tuple[Array
     return stratum, example
 
 
+def _place_term(term: Term, result: pd.Series, values: Values, time_unit: Any) -> tuple[Array, TimeAxis | None]:
+    """A smoothed term as numbers, and its axis if it holds dates."""
+    if is_temporal(result):
+        return read_times(result, term.name, time_unit)
+    return term_numbers(term, result, values), None
+
+
 def build_design(
     formula: Formula, values: Values, kinds: Mapping[str, ColumnKind], size: int, time_unit: Any = None
 ) -> tuple[Design, Array, Array]:
     """Learn the design from complete rows. Also return their numeric terms and their strata."""
-    numeric_terms, axes, numbers, categorical_terms, levels, codes = [], [], [], [], [], []
+    numeric_terms, axes, numbers = [], [], []
+    categorical_terms, levels, codes = [], [], []
     for term in formula.terms:
         result = evaluate_rowwise(term, values)
-        if not term.categorical and (is_temporal(result) or result.dtype.kind in "iufc"):
-            number, axis = (
-                read_times(result, term.name, time_unit)
-                if is_temporal(result)
-                else (term_numbers(term, result, values), None)
-            )
+        if is_smoothed(term, result):
+            number, axis = _place_term(term, result, values, time_unit)
             refuse_constant(number, f"The term {term.name}", "There is nothing to smooth over, so remove it.")
             numeric_terms.append(term)
             axes.append(axis)
             numbers.append(number)
         else:
-            name = term.variables[0].name if term.is_bare else term.name
-            code, level = read_labels(result, name, term.levels, "C(..., levels=[...])")
+            code, level = read_labels(result, term.label, term.levels, DECLARE_LEVELS)
             refuse_undefined(term, values, code < 0)
             categorical_terms.append(term)
             levels.append(level)
@@ -238,15 +286,15 @@ def build_design(
     quantiles = {variable: quantiles_of(values[variable]) for term in numeric_terms for variable in term.variables}
     examples = {v.name: values[v].iloc[example].array for term in categorical_terms for v in term.variables}
     design = Design(
-        tuple(numeric_terms),
-        tuple(axes),
-        tuple(categorical_terms),
-        tuple(levels),
-        tuple(tuple(int(code[row]) for code in codes) for row in example),
-        dict(kinds),
-        quantiles,
-        pd.DataFrame(examples, index=pd.RangeIndex(len(example))).infer_objects(),
-        stratum_ranges(numeric, stratum, len(example)),
+        numeric_terms=tuple(numeric_terms),
+        axes=tuple(axes),
+        categorical_terms=tuple(categorical_terms),
+        levels=tuple(levels),
+        strata=tuple(tuple(int(code[row]) for code in codes) for row in example),
+        kinds=dict(kinds),
+        quantiles=quantiles,
+        examples=pd.DataFrame(examples, index=pd.RangeIndex(len(example))).infer_objects(),
+        ranges=stratum_ranges(numeric, stratum, len(example)),
         products=formula.products,
         two_valued=two_valued_combinations(values, quantiles),
     )

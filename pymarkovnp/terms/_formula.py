@@ -27,7 +27,7 @@ from pymarkovnp.terms._formula_syntax import within_limits
 
 _BASES = frozenset({"bs", "cr", "cc", "te", "ns", "poly"})
 _STATEFUL = {name: getattr(patsy, name) for name in ("center", "standardize", "scale", "bs", "cr", "cc", "te")}
-_MODULES = {"np": np, "numpy": np, "pd": pd}
+MODULES = {"np": np, "numpy": np, "pd": pd}
 
 
 class Variable(NamedTuple):
@@ -94,6 +94,11 @@ class Term:
         return self.code == "_v0"
 
     @property
+    def label(self) -> str:
+        """What to call the term's values: `x` for ``C(x)``, and otherwise its name."""
+        return self.variables[0].name if self.is_bare else self.name
+
+    @property
     def lag(self) -> int | None:
         """The lag that all the term's variables share, or None if they differ."""
         lags = {variable.lag for variable in self.variables}
@@ -128,7 +133,8 @@ class Term:
 
 
 def _live(context: Mapping[str, Any]) -> dict[str, Any]:
-    return {k: importlib.import_module(v.name) if isinstance(v, _Module) else v for k, v in context.items()}
+    modules = {name: value for name, value in context.items() if isinstance(value, _Module)}
+    return {**context, **{name: importlib.import_module(module.name) for name, module in modules.items()}}
 
 
 def _basis_error(name: str) -> DataError:
@@ -139,11 +145,65 @@ def _basis_error(name: str) -> DataError:
 
 
 def called(node: ast.AST) -> str | None:
+    """The name of the plain function that a node calls, if it is such a call."""
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
 
 
-class _Rewriter(ast.NodeTransformer):
-    """Replace columns by variables, push lags down to them, and collect the other names a term uses."""
+class LagRewriter(ast.NodeTransformer):
+    """Push each ``lag()`` down to the columns inside it. A subclass says what stands for a variable."""
+
+    def __init__(self, place: str, namespace: Mapping[str, Any]) -> None:
+        self.place = place  # where the code is from, for messages
+        self.namespace = namespace
+        self._lag = 0
+
+    def stand_in(self, variable: Variable) -> ast.Name:
+        """The name that takes a variable's place."""
+        raise NotImplementedError
+
+    def column(self, name: str) -> ast.Name:
+        """The stand-in for a column, at the lag that surrounds it."""
+        return self.stand_in(Variable(name, self._lag))
+
+    def constant(self, node: ast.expr) -> Any:
+        """Evaluate an argument that is no function of the data."""
+        try:
+            return eval(ast.unparse(node), {**MODULES, **self.namespace})
+        except Exception as error:
+            raise DataError(f"{ast.unparse(node)} in {self.place} cannot be read: {error}.") from error
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        function = called(node)
+        if function is None:
+            return self.generic_visit(node)
+        if function in ("Q", "I", "lag") and not node.args:
+            raise DataError(f"{function}() in {self.place} needs an argument.")
+        if function == "Q":
+            return self.column(self.constant(node.args[0]))
+        if function == "lag":
+            return self.lagged(node)
+        return self.other_call(node, function)
+
+    def other_call(self, node: ast.Call, function: str) -> ast.AST:
+        """Rewrite the arguments of a call, but not the function's name, which a column may share."""
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        return node
+
+    def lagged(self, node: ast.Call) -> ast.AST:
+        """Rewrite a call of ``lag``."""
+        extra = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
+        steps = self.constant(extra[0]) if extra else 1
+        if len(extra) > 1 or not isinstance(steps, int | np.integer) or steps < 1:
+            raise DataError(f"In {self.place}, the lag must be one whole number of at least 1.")
+        self._lag += int(steps)
+        inner = self.visit(node.args[0])
+        self._lag -= int(steps)
+        return inner
+
+
+class _TermRewriter(LagRewriter):
+    """Replace columns by _v0, _v1, ..., and collect the other names that a term uses."""
 
     def __init__(
         self,
@@ -151,20 +211,15 @@ class _Rewriter(ast.NodeTransformer):
         columns: Collection[Any],
         namespace: Mapping[str, Any],
         transforms: dict[str, Transform],
-        bases: bool = False,
+        bases: bool,
     ) -> None:
+        super().__init__(f"the term {name}", namespace)
+        self.name = name
+        self.columns = columns
+        self.transforms = transforms
         self.bases = bases
-        self.name, self.columns, self.namespace, self.transforms = name, columns, namespace, transforms
         self.variables: list[Variable] = []
         self.context: dict[str, Any] = {}
-        self.lag = 0
-
-    def constant(self, node: ast.expr) -> Any:
-        """Evaluate an argument that is no function of the data."""
-        try:
-            return eval(ast.unparse(node), {**_MODULES, **self.namespace})
-        except Exception as error:
-            raise DataError(f"{ast.unparse(node)} in the term {self.name} cannot be read: {error}.") from error
 
     def base(self, node: ast.AST) -> str:
         """A rewritten expression, with columns in place of variables."""
@@ -174,43 +229,32 @@ class _Rewriter(ast.NodeTransformer):
                 part.id = str(self.variables[int(part.id[2:])].column)
         return ast.unparse(copy)
 
-    def _variable(self, column: str) -> ast.Name:
-        if column not in self.columns:
-            raise no_such_column(column, self.columns, f"in the term {self.name}")
-        variable = Variable(column, self.lag)
+    def stand_in(self, variable: Variable) -> ast.Name:
+        if variable.column not in self.columns:
+            raise no_such_column(variable.column, self.columns, f"in {self.place}")
         if variable not in self.variables:
             self.variables.append(variable)
         return ast.Name(f"_v{self.variables.index(variable)}", ast.Load())
 
     def _outside(self, node: ast.Name) -> ast.Name:
-        for scope in (self.namespace, _MODULES, vars(builtins)):
+        for scope in (self.namespace, MODULES, vars(builtins)):
             if node.id in scope:
                 value = scope[node.id]
                 if isinstance(value, pd.Series | pd.DataFrame):
                     break  # its rows would not follow the frame's through sorting and dropping
                 self.context[node.id] = _Module(value.__name__) if isinstance(value, ModuleType) else value
                 return node
-        raise no_such_column(node.id, self.columns, f"in the term {self.name}")
+        raise no_such_column(node.id, self.columns, f"in {self.place}")
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        return self._variable(node.id) if node.id in self.columns else self._outside(node)
+        return self.column(node.id) if node.id in self.columns else self._outside(node)
 
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        function = called(node)
-        if function is None:
-            return self.generic_visit(node)
+    def other_call(self, node: ast.Call, function: str) -> ast.AST:
         if function in _BASES and not self.bases:
             raise _basis_error(self.name)
-        if function in ("Q", "I", "lag") and not node.args:
-            raise DataError(f"{function}() in the term {self.name} needs an argument.")
-        if function == "Q":
-            return self._variable(self.constant(node.args[0]))
         if function == "I":
             return self.visit(node.args[0])
-        if function == "lag":
-            return self._lagged(node)
-        node.args = [self.visit(argument) for argument in node.args]
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        super().other_call(node, function)
         maker = self.namespace.get(function)
         maker = maker if callable(maker) else _STATEFUL.get(function)
         if (kind := getattr(maker, "__patsy_stateful_transform__", None)) is None:
@@ -223,16 +267,6 @@ class _Rewriter(ast.NodeTransformer):
         self.context[alias] = transform
         node.func = ast.Name(alias, ast.Load())
         return node
-
-    def _lagged(self, node: ast.Call) -> ast.AST:
-        extra = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
-        steps = self.constant(extra[0]) if extra else 1
-        if len(extra) > 1 or not isinstance(steps, int | np.integer) or steps < 1:
-            raise DataError(f"In the term {self.name}, the lag must be one whole number of at least 1.")
-        self.lag += int(steps)
-        inner = self.visit(node.args[0])
-        self.lag -= int(steps)
-        return inner
 
 
 def _reference_level(call: ast.Call) -> Any:
@@ -264,8 +298,9 @@ def make_term(
 ) -> Term:
     """Rewrite one factor. With `bases`, it may expand to several columns, as ``bs(x, df=4)`` does."""
     node = parse_factor(name)
-    rewriter = _Rewriter(name, columns, namespace, transforms, bases)
-    categorical, levels, reference = called(node) == "C", None, None
+    rewriter = _TermRewriter(name, columns, namespace, transforms, bases)
+    categorical = called(node) == "C"
+    levels = reference = None
     if categorical and isinstance(node, ast.Call) and node.args:
         reference = _reference_level(node)
         listed = [keyword.value for keyword in node.keywords if keyword.arg == "levels"] + node.args[2:3]
@@ -274,8 +309,16 @@ def make_term(
     node = rewriter.visit(node)
     if not rewriter.variables:
         raise no_such_column(name, columns, "in the formula")
-    variables, base = tuple(rewriter.variables), rewriter.base(node)
-    return Term(name, ast.unparse(node), base, variables, rewriter.context, categorical, levels, reference)
+    return Term(
+        name=name,
+        code=ast.unparse(node),
+        base=rewriter.base(node),
+        variables=tuple(rewriter.variables),
+        context=rewriter.context,
+        categorical=categorical,
+        levels=levels,
+        reference=reference,
+    )
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,9 @@ class _Expansion:
         for one, first in left.items():
             for other, second in right.items():
                 if one | other not in terms:
-                    terms[one | other] = "".join(dict.fromkeys(first + second)) if one & other else first + second
+                    factors = first + second
+                    share_a_factor = one & other
+                    terms[one | other] = "".join(dict.fromkeys(factors)) if share_a_factor else factors
         return terms
 
     def _power(self, base: Terms, exponent: Any) -> Terms:
@@ -113,14 +115,16 @@ def _factor_names(text: str, recursion_limit: int) -> tuple[tuple[str, ...], tup
         *left, right = parse_operators(text).args
     except (AssertionError, SyntaxError, tokenize.TokenError) as error:  # patsy's tokenizer lets these through
         raise DataError(f"The formula {text!r} cannot be parsed. Check its brackets, quotes and line ends.") from error
-    level, depth = [*left, right], 0
+    level = [*left, right]
+    depth = 0
     while level:
         level = [child for node in level for child in node.args]
         depth += 1
     if 2 * depth > recursion_limit:  # patsy makes two calls for each level
         raise _too_deep()
     expansion = _Expansion()
-    return expansion.factors(left[0]) if left else (), expansion.factors(right)
+    responses = expansion.factors(left[0]) if left else ()
+    return responses, expansion.factors(right)
 
 
 def factor_trees(text: str) -> list[dict[str, ast.expr]]:

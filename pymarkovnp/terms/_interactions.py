@@ -17,7 +17,8 @@ def with_interactions(design: Design, numeric: Array, stratum: Array, linear: Ar
     names = design.numeric_names
     linear_at = {names[k]: int(k) for k in np.flatnonzero(linear)}
     written = [tuple(linear_at[name] for name in factors if name in linear_at) for factors in design.products]
-    products = list({frozenset(factors): factors for factors in written if len(factors) > 1}.values())
+    by_factors = {frozenset(factors): factors for factors in written if len(factors) > 1}
+    products = list(by_factors.values())
     if not products:
         return design, numeric, np.arange(len(names))
     alone = [k for k in range(len(names)) if not linear[k] or (k,) in written]

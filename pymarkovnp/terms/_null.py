@@ -17,9 +17,11 @@ from pymarkovnp._checks import check_memory
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.data._labels import show
-from pymarkovnp.terms._formula import Variable, caller_namespace
+from pymarkovnp.terms._formula import MODULES, LagRewriter, Variable, caller_namespace
 from pymarkovnp.terms._formula_syntax import within_limits
 from pymarkovnp.terms._series import SeriesData
+
+_COPIES = 3  # of the design matrix, while patsy builds it
 
 
 class _Factor(patsy.EvalFactor):
@@ -33,59 +35,37 @@ class _Factor(patsy.EvalFactor):
         return self.label
 
 
-class _Aliases(ast.NodeTransformer):
-    """Replace each column, at the lag that surrounds it, by a name for its values."""
+class _NullRewriter(LagRewriter):
+    """Replace each of the model's variables by a name for its values."""
 
     def __init__(self, data: SeriesData, namespace: Mapping[str, Any]) -> None:
-        self.data, self.namespace = data, namespace
+        super().__init__("the null", namespace)
+        self.data = data
         self.columns: dict[str, pd.Series] = {}
-        self.lag = 0
 
-    def _alias(self, column: str) -> ast.Name:
-        variable, known = Variable(column, self.lag), self.data.design.variables
+    def stand_in(self, variable: Variable) -> ast.Name:
+        known = self.data.design.variables
         if variable not in known:
             raise DataError(
                 f"The null uses {variable.name}, but the model conditions only on {show(v.name for v in known)}. "
                 "Write the null in those, or add the term to the model's formula."
             )
-        name, values = f"_v{known.index(variable)}", self.data.values[variable]
+        name = f"_v{known.index(variable)}"
+        values = self.data.values[variable]
         if isinstance(values.dtype, pd.CategoricalDtype):
             values = values.cat.remove_unused_categories()
         self.columns[name] = values.astype(bool) if values.dtype.kind == "b" else values
         return ast.Name(name, ast.Load())
 
-    def _constant(self, node: ast.expr) -> Any:
-        try:
-            return eval(ast.unparse(node), dict(self.namespace))
-        except Exception as error:
-            raise DataError(f"{ast.unparse(node)} in the null cannot be read: {error}.") from error
-
     def visit_Name(self, node: ast.Name) -> ast.AST:
         if node.id in self.data.design.kinds:
-            return self._alias(node.id)
+            return self.column(node.id)
         if isinstance(self.namespace.get(node.id), pd.Series | pd.DataFrame):
-            return self._alias(node.id)  # refused: its rows would not follow the model's
+            return self.column(node.id)  # refused: its rows would not follow the model's
         return node
 
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if not isinstance(node.func, ast.Name):
-            return self.generic_visit(node)
-        if node.func.id == "Q" and node.args:
-            return self._alias(self._constant(node.args[0]))
-        if node.func.id == "lag" and node.args:
-            return self._lagged(node)
-        node.args = [self.visit(argument) for argument in node.args]
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        return node
-
-    def _lagged(self, node: ast.Call) -> ast.AST:
-        extra = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
-        steps = self._constant(extra[0]) if extra else 1
-        if len(extra) > 1 or not isinstance(steps, int | np.integer) or steps < 1:
-            raise DataError(f"In {ast.unparse(node)}, the lag must be one whole number of at least 1.")
-        self.lag += int(steps)
-        inner = self.visit(node.args[0])
-        self.lag -= int(steps)
+    def lagged(self, node: ast.Call) -> ast.AST:
+        inner = super().lagged(node)
         if not any(isinstance(part, ast.Name) and part.id in self.columns for part in ast.walk(inner)):
             known = show(variable.name for variable in self.data.design.variables)
             raise DataError(f"The null lags {ast.unparse(inner)}, which is no column of the model. Use {known}.")
@@ -104,21 +84,23 @@ class _Aliases(ast.NodeTransformer):
 @within_limits
 def null_design(text: str, data: SeriesData) -> tuple[Array, list[str]]:
     """The design matrix of `text` on the rows of `data`, and its columns' names."""
-    namespace = {"np": np, "numpy": np, "pd": pd, **caller_namespace()}
-    aliases = _Aliases(data, namespace)
+    namespace = {**MODULES, **caller_namespace()}
+    rewriter = _NullRewriter(data, namespace)
     try:
         parsed = patsy.ModelDesc.from_formula(text)
         if parsed.lhs_termlist and [term.name() for term in parsed.lhs_termlist] != data.response_names:
             raise DataError(f"The null {text!r} has another left side than the model. Give only its right side.")
-        terms = [patsy.Term([aliases.factor(f.name()) for f in term.factors]) for term in parsed.rhs_termlist]
-        frame = pd.DataFrame(aliases.columns, index=pd.RangeIndex(len(data.response)), copy=False)
+        terms = [patsy.Term([rewriter.factor(f.name()) for f in term.factors]) for term in parsed.rhs_termlist]
+        frame = pd.DataFrame(rewriter.columns, index=pd.RangeIndex(len(data.response)), copy=False)
         # patsy's own names come first, so that a variable called I or C in the caller's scope does no harm.
         scope = patsy.EvalEnvironment([{name: getattr(patsy.builtins, name) for name in ("I", "C")}, namespace])
         keep = patsy.NAAction(NA_types=[])
         with np.errstate(all="ignore"):  # what is not finite is reported below
             (info,) = patsy.design_matrix_builders([terms], lambda: iter([frame]), scope, NA_action=keep)
             names = list(info.column_names)
-            check_memory(3 * len(frame) * len(names), f"A null with {len(names):,} parameters", "Use fewer terms.")
+            check_memory(
+                _COPIES * len(frame) * len(names), f"A null with {len(names):,} parameters", "Use fewer terms."
+            )
             matrix = np.asarray(patsy.build_design_matrices([info], frame, NA_action=keep)[0])
     except (patsy.PatsyError, SyntaxError) as error:
         reason = getattr(error, "message", None) or error

@@ -13,7 +13,7 @@ from pymarkovnp.data._columns import ColumnKind, as_frame, get_column
 from pymarkovnp.data._labels import Levels, read_states
 from pymarkovnp.data._times import TimeAxis
 from pymarkovnp.data._visits import Visits, read_visits
-from pymarkovnp.terms._design import Design, build_design, evaluate_rowwise, read_term_columns
+from pymarkovnp.terms._design import Design, build_design, evaluate_rowwise, known_values, read_term_columns
 from pymarkovnp.terms._formula import Formula, Term, Variable, parse_formula
 
 
@@ -28,20 +28,26 @@ class PanelData(Visits):
     reader: "VisitReader"
 
 
+def response_values(frame: pd.DataFrame, term: Term) -> pd.Series:
+    """The left side, indexed by the rows on which it can be evaluated."""
+    if term.is_bare:
+        return get_column(frame, term.variables[0].column, "in the formula")
+    columns, _ = read_term_columns(frame, [term])
+    rows, values = known_values(term, columns)
+    return evaluate_rowwise(term, values).set_axis(rows) if len(rows) else pd.Series(dtype=object)
+
+
 def read_response(frame: pd.DataFrame, term: Term, states: Sequence[Any] | None) -> tuple[Array, Levels]:
     """The code of each row's state, or -1 where it is missing, and the states."""
     states = term.levels if states is None else states
-    if term.is_bare:
-        name = term.variables[0].column
-        return read_states(get_column(frame, name, "in the formula"), name, states)
-    columns, _ = read_term_columns(frame, [term])
-    present = np.logical_and.reduce([column.notna().to_numpy() for column in columns.values()])
-    if not present.any():
+    values = response_values(frame, term)
+    if values.empty:
         raise DataError(f"No row has all the values that {term.name} needs. Fill them in.")
-    values = {Variable(name): column[present].reset_index(drop=True) for name, column in columns.items()}
-    found, levels = read_states(evaluate_rowwise(term, values), term.name, states)
+    found, levels = read_states(values, term.label, states)
+    if len(found) == len(frame):
+        return found, levels
     codes = np.full(len(frame), -1, np.intp)
-    codes[present] = found
+    codes[values.index] = found
     return codes, levels
 
 
@@ -74,8 +80,13 @@ def read_panel(
     weights: Any = None,
     duplicates: str = "raise",
     missing: str = "drop",
+    extra: Mapping[str, pd.Series] | None = None,
+    conflict_hint: str = "",
 ) -> PanelData:
-    """Check a long frame with a row for each visit. A row that lacks anything is dropped and counted."""
+    """Check a long frame with a row for each visit: see `read_visits`.
+
+    `extra` has tidied columns, outside the formula, that each row needs too.
+    """
     frame = as_frame(data)
     parsed = parse_state_formula(formula, frame)
     state, levels = read_response(frame, parsed.responses[0], states)
@@ -84,7 +95,7 @@ def read_panel(
         frame,
         state,
         levels,
-        columns,
+        columns | dict(extra or {}),
         subject=subject,
         time=time,
         declared=states is not None,
@@ -93,6 +104,7 @@ def read_panel(
         index=getattr(data, "index", None),
         duplicates=duplicates,
         missing=missing,
+        conflict_hint=conflict_hint,
     )
     values = {Variable(name): visits.columns[name] for name in columns}
     date_unit = None if visits.axis.is_numeric else time_unit

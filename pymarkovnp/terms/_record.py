@@ -9,20 +9,22 @@ import pandas as pd
 
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array, At
-from pymarkovnp.data._columns import as_frame, get_column
-from pymarkovnp.data._dates import is_temporal
+from pymarkovnp.data._columns import as_frame
 from pymarkovnp.data._labels import Levels, read_labels, show
 from pymarkovnp.data._numbers import as_series
 from pymarkovnp.data._rows import Tally, sort_order
 from pymarkovnp.data._signs import never_stays
-from pymarkovnp.data._times import TimeAxis, read_times
-from pymarkovnp.terms._design import Design, Points, read_term_columns
+from pymarkovnp.data._spells import join_spells, spell_lengths
+from pymarkovnp.data._times import TimeAxis
+from pymarkovnp.terms._design import DECLARE_LEVELS, Design, Points, is_smoothed, known_values, read_term_columns
 from pymarkovnp.terms._formula import Term, Variable
 from pymarkovnp.terms._panel import PanelData, parse_state_formula, read_panel
 
 _RECORD = "stratum's record"
 _GRAINS = {"wall": 86_400.0, "period": 1.0, "months": 1.0}  # the least difference, in the units of TimeAxis.step
-_INSTANT = 1e-300  # the length that carries a spell of no length through `read_panel`
+_GRAIN_SLACK = 1e-6  # a span of whole grains may come out just short
+_POINTS_PER_QUANTILE = 50  # at which a transform of the time is tabulated, to undo it
+_NAME_THE_RECORDS = "If they belong to different records, name those with subject=."
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class RecordData:
         if term.is_bare:
             return self.axis.labels(times + self.origin)
         known = self.design.quantiles[term.variables[0]].to_numpy(float)
-        values = np.linspace(known[:-1], known[1:], 50).ravel()
+        values = np.linspace(known[:-1], known[1:], _POINTS_PER_QUANTILE).ravel()
         placed = self.place(values)
         order = np.argsort(placed)
         return np.interp(times, placed[order], values[order])
@@ -74,7 +76,8 @@ class RecordData:
         steps = np.linspace(0, high - low, size)
         grain = 1.0 if whole else _GRAINS.get(self.axis.kind, 0) / self.axis.step
         if grain:
-            steps = grain * np.unique(np.minimum(np.rint(steps / grain), np.floor((high - low) / grain + 1e-6)))
+            most_grains = np.floor((high - low) / grain + _GRAIN_SLACK)
+            steps = grain * np.unique(np.minimum(np.rint(steps / grain), most_grains))
         return self.labels(low + steps)
 
     def place(self, times: Any) -> Array:
@@ -122,16 +125,17 @@ def _split_terms(formula: str, frame: pd.DataFrame) -> tuple[Term, list[tuple[Te
     """The time term, and the values of the categorical terms on the rows where they are known."""
     terms = parse_state_formula(formula, frame).terms
     columns, _ = read_term_columns(frame, terms)
-    numeric, categorical = [], []
+    numeric = []
+    categorical = []
     for term in terms:
-        known = np.logical_and.reduce([columns[variable.column].notna().to_numpy() for variable in term.variables])
-        if not known.any():
+        rows, values = known_values(term, columns)
+        if len(rows) == 0:
             raise DataError(f"No row has the values that {term.name} needs. Fill them in.")
-        result = term.evaluate({v: columns[v.column][known].reset_index(drop=True) for v in term.variables})
-        if not term.categorical and (is_temporal(result) or result.dtype.kind in "iufc"):
+        result = term.evaluate(values)
+        if is_smoothed(term, result):
             numeric.append(term)
         else:
-            categorical.append((term, result.set_axis(np.flatnonzero(known))))
+            categorical.append((term, result.set_axis(rows)))
     if not numeric:
         raise DataError(
             f"The right side of {formula!r} has no numbers or dates. It needs the time, as in 'state ~ time'."
@@ -149,54 +153,70 @@ def _split_terms(formula: str, frame: pd.DataFrame) -> tuple[Term, list[tuple[Te
 
 def _record_ids(categorical: Sequence[tuple[Term, pd.Series]], size: int) -> Array:
     """A name for each row's combination of the categorical terms."""
-    ids, names = np.zeros(size, np.int64), [""]
+    ids = np.zeros(size, np.int64)
+    names = [""]
     for term, values in categorical:
-        name = term.variables[0].name if term.is_bare else term.name
-        found, levels = read_labels(values.reset_index(drop=True), name, term.levels, "C(..., levels=[...])")
-        code, labels = np.zeros(size, np.int64), [None, *levels.labels]
+        found, levels = read_labels(values.reset_index(drop=True), term.label, term.levels, DECLARE_LEVELS)
+        labels = [None, *levels.labels]
+        code = np.zeros(size, np.int64)
         code[values.index] = found + 1
         ids, keys = pd.factorize(ids * len(labels) + code)
-        names = [f"{names[key // len(labels)]} {name}={labels[key % len(labels)]}" for key in keys.tolist()]
+        parts = (divmod(key, len(labels)) for key in keys.tolist())
+        names = [f"{names[earlier]} {term.label}={labels[level]}" for earlier, level in parts]
     return np.array(names, dtype=object)[ids]
 
 
-def _spell_lengths(frame: pd.DataFrame, term: Term, end: str, time_unit: Any) -> Array:
-    name = term.variables[0].column
-    if not term.is_bare or end == name:
-        raise DataError(f"With end=, the formula's time must be the plain column of starts, not {term.name}.")
-    starts, axis = read_times(frame[name], name, time_unit)
-    ends = get_column(frame, end, "end=")
-    if not axis.is_numeric and ends.dtype.kind in "iuf":
-        raise DataError(f"Column {end!r} holds numbers but {name!r} does not. Give both as the same kind of time.")
-    lengths = TimeAxis(end, axis.kind, axis.step, axis.unit, axis.origin, axis.day_first).numbers(ends) - starts
-    if (backwards := lengths < 0).any():
-        row = int(backwards.argmax())
+def _check_panel(panel: PanelData, time_unit: Any) -> None:
+    if panel.axis.is_numeric and time_unit is not None:
+        name = panel.axis.name
+        raise DataError(f"time_unit= is for dates. {name!r} holds numbers: rescale them, as in I({name} / 7).")
+    if panel.state.min() == panel.state.max():
         raise DataError(
-            f"Column {end!r} holds {ends.iloc[row]} for a spell that starts later, at {axis.show(starts[row])}. "
-            "Correct it."
+            f"Column {panel.states.name!r} is constant: every usable row has "
+            f"{panel.states.labels[panel.state[0]]!r}. At least two states must occur."
         )
-    return np.where(lengths == 0, _INSTANT, lengths)
 
 
-def _join_spells(panel: PanelData, time: Array, lengths: Array, slack: float) -> tuple[Array, Array]:
-    """The end of each spell, and whether the next one starts there."""
-    end = time + np.where(lengths > _INSTANT, lengths, 0)
-    same, pause = panel.subject[1:] == panel.subject[:-1], time[1:] - end[:-1]
-    if (overlaps := same & (pause < -slack)).any():
-        raise DataError(
-            f"The spell for {panel.where(int(overlaps.argmax()) + 1)} starts before the one before it ends. "
-            "Correct them or, if they belong to different records, name those with subject=."
+def _caution_if_spells(record: RecordData) -> None:
+    never_left = np.bincount(record.state[record.joined], minlength=len(record.states)) == 0
+    if never_stays(record.subject, record.time, record.state, never_left):
+        record.tally.caution(
+            "Consecutive rows hardly ever show a stay in one state, so they look like a row for each "
+            "change of state, and not like visits. If they are spells, name the column of their ends in end=."
         )
-    joined = np.append(same & (pause <= slack), False)
-    if pauses := int(same.sum() - joined.sum()):
-        panel.tally.caution(
-            f"{pauses:,} of the spells end before the subject's next one starts. The time between is taken as "
-            "unobserved, and no move is counted across it. If the ends are inclusive, add one step to them."
-        )
-    end[joined] = time[1:][joined[:-1]]
-    if not (np.bincount(panel.stratum, end - time) > 0).all():
-        raise DataError("Every spell of one stratum ends as it starts. Correct the ends, or leave out end=.")
-    return end, joined
+
+
+def _as_record(panel: PanelData, term: Term, end: str | None) -> RecordData:
+    """Put the rows in the order of the time `term`, and join each to the next."""
+    raw = panel.numeric[:, 0]
+    order = slice(None) if term.is_bare else sort_order(panel.subject, raw)
+    origin = float(raw.min())
+    subject = panel.subject[order]
+    time = raw[order] - origin
+    joined = np.append(subject[1:] == subject[:-1], False)
+    if (joined[:-1] & (np.diff(time) <= 0)).any():
+        raise DataError(f"The time {term.name} is the same at two of a record's rows. Use one that tells them apart.")
+    ends = None
+    if end is not None:
+        ends, joined = join_spells(panel, time, panel.columns[end].to_numpy())
+        if not (np.bincount(panel.stratum, ends - time) > 0).all():
+            raise DataError("Every spell of one stratum ends as it starts. Correct the ends, or leave out end=.")
+    return RecordData(
+        formula=panel.formula,
+        design=panel.design,
+        states=panel.states,
+        axis=panel.design.axes[0] or panel.axis,
+        origin=origin,
+        subject=subject,
+        time=time,
+        end=ends,
+        state=panel.state[order],
+        stratum=panel.stratum[order],
+        joined=joined,
+        tally=panel.tally,
+        panel=panel,
+        order=order,
+    )
 
 
 def read_record(
@@ -214,43 +234,29 @@ def read_record(
     frame = as_frame(data)
     term, categorical = _split_terms(formula, frame)
     name = term.variables[0].column
+    conflict_hint = _NAME_THE_RECORDS if subject is None else ""
     if subject is None and categorical:
-        subject, frame[_RECORD] = _RECORD, _record_ids(categorical, len(frame))
+        subject = _RECORD
+        frame[subject] = _record_ids(categorical, len(frame))
+    lengths = {}
     if end is not None:
-        frame[end] = _spell_lengths(frame, term, end, time_unit)
-    try:
-        panel = read_panel(
-            formula, frame, subject=subject, time=name, states=states, time_unit=time_unit, weights=end,
-            duplicates=duplicates, missing=missing,
-        )  # fmt: skip
-    except DataError as error:
-        if subject in (None, _RECORD) and "duplicates='last'" in str(error):
-            raise DataError(f"{error} If they belong to different records, name those with subject=.") from None
-        raise
-    if panel.axis.is_numeric and time_unit is not None:
-        raise DataError(f"time_unit= is for dates. {name!r} holds numbers: rescale them, as in I({name} / 7).")
-    if panel.state.min() == panel.state.max():
-        raise DataError(
-            f"Column {panel.states.name!r} is constant: every usable row has "
-            f"{panel.states.labels[panel.state[0]]!r}. At least two states must occur."
-        )
-    raw = panel.numeric[:, 0]
-    order = slice(None) if term.is_bare else sort_order(panel.subject, raw)
-    origin = float(raw.min())
-    who, time = panel.subject[order], raw[order] - origin
-    ends, joined = None, np.append(who[1:] == who[:-1], False)
-    if (joined[:-1] & (np.diff(time) <= 0)).any():
-        raise DataError(f"The time {term.name} is the same at two of a record's rows. Use one that tells them apart.")
-    if panel.weight is not None:
-        ends, joined = _join_spells(panel, time, panel.weight, 1e-12 * time.max() + 8 * np.spacing(np.abs(raw).max()))
-    never_left = np.bincount(panel.state[order][joined], minlength=len(panel.states)) == 0
-    if end is None and never_stays(who, time, panel.state[order], never_left):
-        panel.tally.caution(
-            "Consecutive rows hardly ever show a stay in one state, so they look like a row for each change of state, "
-            "and not like visits. If they are spells, name the column of their ends in end=."
-        )
-    axis = panel.design.axes[0] or panel.axis
-    return RecordData(
-        formula, panel.design, panel.states, axis, origin, who, time, ends, panel.state[order], panel.stratum[order],
-        joined, panel.tally, panel, order,
-    )  # fmt: skip
+        if not term.is_bare or end == name:
+            raise DataError(f"With end=, the formula's time must be the plain column of starts, not {term.name}.")
+        lengths[end] = pd.Series(spell_lengths(frame, name, end, time_unit))
+    panel = read_panel(
+        formula,
+        frame,
+        subject=subject,
+        time=name,
+        states=states,
+        time_unit=time_unit,
+        duplicates=duplicates,
+        missing=missing,
+        extra=lengths,
+        conflict_hint=conflict_hint,
+    )
+    _check_panel(panel, time_unit)
+    record = _as_record(panel, term, end)
+    if end is None:
+        _caution_if_spells(record)
+    return record
