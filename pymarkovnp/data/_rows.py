@@ -13,6 +13,7 @@ from pymarkovnp._types import Array
 from pymarkovnp.data._columns import get_column
 from pymarkovnp.data._labels import case_clash, read_subjects
 
+CHOOSE_A_DUPLICATE = "Correct them, or choose with duplicates='first' or duplicates='last'."
 _KEY_BITS = 62  # of a sort key, which must fit in a signed 64-bit integer
 
 
@@ -103,11 +104,12 @@ def settle_duplicates(
     where: Callable[[int], str],
     tally: Tally,
     conflict_hint: str = "",
+    remedy: str = CHOOSE_A_DUPLICATE,
 ) -> Array:
     """Keep one row for each subject and time, out of the rows in `order`.
 
     Rows that agree in every `compared` column are one observation. The error for rows that do not
-    describes one with `where`, and ends with `conflict_hint`.
+    describes one with `where`, and ends with `remedy` and `conflict_hint`.
     """
     check_choice("duplicates", duplicates, ("raise", "first", "last"))
     repeats = np.flatnonzero((np.diff(subject[order]) == 0) & (np.diff(time[order]) == 0))
@@ -123,8 +125,7 @@ def settle_duplicates(
             first, second = column.iloc[[one, other]].tolist()
             raise DataError(
                 f"There are two rows for {where(one)}, with {name!r} equal to {first!r} and {second!r} "
-                f"({differs.sum():,} such conflicts in all). Correct them, or choose with "
-                f"duplicates='first' or duplicates='last'. {conflict_hint}".rstrip()
+                f"({differs.sum():,} such conflicts in all). {remedy} {conflict_hint}".rstrip()
             )
         conflict |= differs
     tally.drop("exact duplicates", int((~conflict).sum()))

@@ -60,11 +60,16 @@ def refuse_lags(variables: Iterable[Variable]) -> None:
         )
 
 
+def require_one_state(text: str, responses: Sequence[Term]) -> None:
+    """Refuse a formula with several terms on its left side."""
+    if len(responses) != 1:
+        raise DataError(f"The left side of {text!r} must be the one column that holds the state.")
+
+
 def parse_state_formula(text: str, frame: pd.DataFrame) -> Formula:
     """Parse a formula whose left side is a state."""
     formula = parse_formula(text, frame.columns)
-    if len(formula.responses) != 1:
-        raise DataError(f"The left side of {text!r} must be the one column that holds the state.")
+    require_one_state(text, formula.responses)
     refuse_lags(formula.variables)
     return formula
 

@@ -12,18 +12,20 @@ import patsy
 from pymarkovnp._errors import DataError
 from pymarkovnp.terms._formula import Formula, Term, Transform, parse_formula
 from pymarkovnp.terms._formula_syntax import factor_trees, within_limits
+from pymarkovnp.terms._panel import refuse_lags, require_one_state
 
 # The NumPy functions that count as known transforms, with how many arguments each takes.
 NUMPY_FUNCTIONS = dict.fromkeys(
     ["abs", "absolute", "arcsinh", "arctan", "cbrt", "ceil", "cos", "exp", "expm1", "floor", "log", "log10",
      "log1p", "log2", "sign", "sin", "sqrt", "square", "tanh"], 1,
 ) | {"maximum": 2, "minimum": 2, "power": 2, "clip": 3}  # fmt: skip
-_WRAPPERS = ("I", "C", "abs", "center", "standardize", "scale")
-_STANDARD = {"np": np, "numpy": np, "pd": pd} | {n: getattr(patsy, n) for n in ("center", "standardize", "scale")}
+LEARNERS = ("center", "standardize", "scale")  # patsy's transforms that learn from all the rows
+_WRAPPERS = ("I", "C", "abs", *LEARNERS)
+_STANDARD = {"np": np, "numpy": np, "pd": pd} | {n: getattr(patsy, n) for n in LEARNERS}
 
 
 @dataclass(frozen=True)
-class Outside:
+class CallerNames:
     """What a formula takes from the scope of its caller."""
 
     constants: dict[str, Any]  # numbers, text, and lists of them
@@ -40,7 +42,7 @@ class StreamFormula(NamedTuple):
     """A formula as a stream needs it."""
 
     formula: Formula
-    outside: Outside
+    outside: CallerNames
     standardized: list[str]  # terms whose unit the whole data would have set
 
 
@@ -71,10 +73,12 @@ def is_constant(value: Any) -> bool:
     return all(isinstance(one, str | int) or (isinstance(one, float) and np.isfinite(one)) for one in values)
 
 
-def _outside(text: str, columns: Collection[str], namespace: Mapping[str, Any]) -> Outside:
+def _outside(text: str, columns: Collection[str], namespace: Mapping[str, Any]) -> CallerNames:
     trees = [tree for side in factor_trees(text) for tree in side.values()]
     names = {node.id for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Name)}
-    constants, functions, objects = {}, {}, []
+    constants = {}
+    functions = {}
+    objects = []
     for name in sorted(names - {*columns, "I", "C", "Q"}):
         if name not in namespace or namespace[name] is _STANDARD.get(name, ...):
             continue
@@ -87,7 +91,7 @@ def _outside(text: str, columns: Collection[str], namespace: Mapping[str, Any]) 
             functions[name] = known[0]
         else:
             objects.append(name)
-    return Outside(constants, functions, tuple(objects))
+    return CallerNames(constants, functions, tuple(objects))
 
 
 def _without_learning(term: Term) -> tuple[Term, bool]:
@@ -100,32 +104,46 @@ def _without_learning(term: Term) -> tuple[Term, bool]:
         return term, False
     node = ast.parse(term.code, mode="eval").body
     if isinstance(node, ast.Call) and node.args and list(learners) == [ast.unparse(node.func)] and not term.categorical:
-        kind, inner = learners[ast.unparse(node.func)].kind.__name__, ast.unparse(node.args[0])
+        kind = learners[ast.unparse(node.func)].kind.__name__
         if kind in ("Center", "Standardize"):
             context = {alias: value for alias, value in term.context.items() if alias not in learners}
-            return replace(term, code=inner, context=context), kind == "Standardize"
+            return replace(term, code=ast.unparse(node.args[0]), context=context), kind == "Standardize"
     raise DataError(
         f"The term {term.name} learns from all the rows, which a stream never has together. "
         "Write the constants out, as in I(age - 50)."
     )
 
 
+def _quoted_names(tree: ast.AST) -> Iterator[str]:
+    for node in ast.walk(tree):
+        match node:
+            case ast.Call(ast.Name("Q"), [ast.Constant(name)]):
+                yield str(name)
+
+
+def _require_columns(text: str, columns: Collection[str], namespace: Mapping[str, Any]) -> None:
+    """Refuse a name on the right side that must be a column, and is not among those of `at`."""
+    _, right = factor_trees(text)
+    for tree in right.values():
+        names = list(_operands(tree))
+        needs_a_column = not any(name in columns for name in names)
+        for name in sorted(names, key=namespace.__contains__):  # an unknown name is the likelier cause
+            is_value = name in namespace and not isinstance(namespace[name], pd.Series | pd.DataFrame)
+            if name not in columns and (needs_a_column or not is_value or name in _quoted_names(tree)):
+                raise DataError(
+                    f"at has no column {name!r}. Give the values at which to estimate, for every covariate."
+                )
+
+
 @within_limits
 def parse_stream_formula(text: str, at_columns: Collection[str], namespace: Mapping[str, Any]) -> StreamFormula:
     """Parse against the columns of `at`. The formula is trusted: it will run as Python."""
-    left, right = operand_names(text)
+    left, _ = operand_names(text)
     columns = [*left, *at_columns]
-    for name in right:
-        if name not in columns and (name not in namespace or isinstance(namespace[name], pd.Series | pd.DataFrame)):
-            raise DataError(f"at has no column {name!r}. Give the values at which to estimate, for every covariate.")
-    try:
-        formula = parse_formula(text, columns, namespace)
-    except DataError as error:
-        raise DataError(str(error).replace("The data have no column", "at has no column")) from error
-    if len(formula.responses) != 1:
-        raise DataError(f"The left side of {text!r} must be the one column that holds the state.")
-    if lagged := [variable for variable in formula.variables if variable.lag]:
-        raise DataError(f"{lagged[0].name} belongs to the series models. Remove lag().")
+    _require_columns(text, columns, namespace)
+    formula = parse_formula(text, columns, namespace)
+    require_one_state(text, formula.responses)
+    refuse_lags(formula.variables)
     if any(isinstance(value, Transform) for value in formula.responses[0].context.values()):
         raise DataError(f"The left side of {text!r} learns from all the rows. Compute the state as a column.")
     terms = [_without_learning(term) for term in formula.terms]

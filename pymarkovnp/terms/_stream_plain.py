@@ -17,14 +17,15 @@ import pandas as pd
 from pymarkovnp._errors import DataError
 from pymarkovnp.terms._formula import Formula, Term, Variable
 from pymarkovnp.terms._formula_syntax import factor_trees, keeps_intercept
-from pymarkovnp.terms._stream_formula import NUMPY_FUNCTIONS, Outside, StreamFormula, operand_names
+from pymarkovnp.terms._panel import require_one_state
+from pymarkovnp.terms._stream_formula import LEARNERS, NUMPY_FUNCTIONS, CallerNames, StreamFormula, operand_names
 
 _MAX_LENGTH = 30_000  # characters, and
 _MAX_OPERATIONS = 500  # in all terms: either takes a few tenths of a second to load
 _MAX_GROWTH = 2**13  # bytes of text or of unbounded integers that one step may make, and
 _MAX_GROWTH_PER_ROW = 256  # as many more for each row
+_MOST_QUOTED = 200  # characters of a formula in a message
 
-_LEARNERS = ("center", "standardize", "scale")
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -54,7 +55,7 @@ _GROWING = (operator.add, operator.mul, operator.mod, operator.pow, np.power, np
 def _needs_trust(code: str) -> DataError:
     """The error for a part of a stored formula that is outside the grammar."""
     return DataError(
-        f"The formula in this checkpoint uses {code[:200]!r}, which goes beyond plain columns and known "
+        f"The formula in this checkpoint uses {code[:_MOST_QUOTED]!r}, which goes beyond plain columns and known "
         "transforms, and would run as Python code. If you trust the file, load it with trust=True."
     )
 
@@ -98,10 +99,12 @@ def _grows_too_much(function: Callable[..., Any], arguments: list[Any]) -> bool:
     if function not in _GROWING:
         return False
     kinds = [argument.dtype.kind for argument in arguments if isinstance(argument, pd.Series)]
-    if kinds and "O" not in kinds and not any(isinstance(one, int) and abs(one) >= 2**63 for one in arguments):
+    unbounded = any(isinstance(one, int) and abs(one) > np.iinfo(np.int64).max for one in arguments)
+    if kinds and "O" not in kinds and not unbounded:
         return False
     rows = np.broadcast(*(np.asarray(argument, dtype=object) for argument in arguments))
-    return sum(_result_bytes(function, *row) for row in rows) > _MAX_GROWTH + _MAX_GROWTH_PER_ROW * rows.size
+    size = sum(_result_bytes(function, *row) for row in rows)
+    return size > _MAX_GROWTH + _MAX_GROWTH_PER_ROW * rows.size
 
 
 def _apply(function: Callable[..., Any], arguments: list[Any], name: str) -> Any:
@@ -136,7 +139,7 @@ class PlainTerm(Term):
 class _Translator:
     """Turns syntax trees into steps. A name can only be a column, a stored constant or a known function."""
 
-    def __init__(self, columns: Collection[str], outside: Outside) -> None:
+    def __init__(self, columns: Collection[str], outside: CallerNames) -> None:
         self.columns = columns
         self.outside = outside
         self.standardized: list[str] = []
@@ -220,7 +223,7 @@ class _Translator:
         match node:
             case ast.Call(_, [argument], []) if self._callee(node) == "I":
                 return self._without_learning(argument)
-            case ast.Call(_, [argument], []) if self._callee(node) in _LEARNERS:
+            case ast.Call(_, [argument], []) if self._callee(node) in LEARNERS:
                 if self._callee(node) != "center":
                     self.standardized.append(self.name)
                 return argument
@@ -247,7 +250,7 @@ class _Translator:
         return PlainTerm(name, code, name, variables, categorical=categorical, levels=levels, steps=tuple(steps))
 
 
-def parse_plain_formula(text: str, at_columns: Collection[str], outside: Outside) -> StreamFormula:
+def parse_plain_formula(text: str, at_columns: Collection[str], outside: CallerNames) -> StreamFormula:
     """As `parse_stream_formula`, but for the known operations alone. `outside` can only supply values."""
     if len(text) > _MAX_LENGTH:
         raise _needs_trust(f"{len(text):,} characters")
@@ -255,8 +258,7 @@ def parse_plain_formula(text: str, at_columns: Collection[str], outside: Outside
     responses, terms = (tuple(map(translator.term, side, side.values())) for side in factor_trees(text))
     if outside.objects:
         raise _needs_trust(outside.objects[0])
-    if len(responses) != 1:
-        raise DataError(f"The left side of {text!r} must be the one column that holds the state.")
+    require_one_state(text, responses)
     # A stream makes no use of interactions, so the factors stand as a plain sum.
     products: tuple[tuple[str, ...], ...] = tuple((term.name,) for term in terms)
     if keeps_intercept(text):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import pymarkovnp as mnp
-from pymarkovnp.models.stream._plan import recursion_factor
+from pymarkovnp.models.stream._schedule import recursion_factor
 from tests.streams.naive import AT, assert_same, batch, panel, pieces, recursion, root_estimate, stream
 
 VISITS = panel()

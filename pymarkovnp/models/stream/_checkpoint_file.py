@@ -23,13 +23,16 @@ from pymarkovnp._types import Array
 VERSION = 2
 _MAGIC = b"\x89MNP\r\n\x1a\n"
 _PREFIX = struct.Struct("<8sQQQ")  # the magic, the version, the file's length and the header's length
-_DIGEST = 32
+_DIGEST = 32  # bytes of a SHA-256 checksum
+_ALIGNMENT = 8  # the header and each array are padded to a multiple of this
+_LARGEST_COUNT = 2**60  # several of these can be added in 64 bits
+_NAME_KEPT = 50  # characters of a file's name in its temporary one, which must not be too long
 _TYPES = re.compile(r"<f8|<i8|<i2|\|u1|\|S[1-9]\d*")
 _MAX_AXES = 8
 _RENAME_WAITS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # seconds; a reader or a virus scanner lets go within these
 
 
-class Contents(NamedTuple):
+class CheckpointContents(NamedTuple):
     """What a file holds."""
 
     version: int
@@ -40,21 +43,23 @@ class Contents(NamedTuple):
 
 def is_count(value: Any) -> bool:
     """Whether a value from a header is a whole number, from 0 up to what 64 bits can safely add."""
-    return type(value) is int and 0 <= value < 2**60
+    return type(value) is int and 0 <= value < _LARGEST_COUNT
 
 
 def _pieces(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Iterator[Any]:
     """The bytes of the file, up to its checksum."""
-    stored, table, offset = [], {}, 0
+    stored = []
+    table = {}
+    offset = 0
     for name, array in arrays.items():
         array = array.view(np.uint8) if array.dtype == bool else array
         array = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
         table[name] = {"dtype": array.dtype.str, "shape": array.shape, "offset": offset}
-        padding = bytes(-array.nbytes % 8)
+        padding = bytes(-array.nbytes % _ALIGNMENT)
         stored += [array.reshape(-1).view(np.uint8), padding]
         offset += array.nbytes + len(padding)
     text = json.dumps({**header, "arrays": table}, allow_nan=False).encode()
-    text += b" " * (-len(text) % 8)
+    text += b" " * (-len(text) % _ALIGNMENT)
     yield _PREFIX.pack(_MAGIC, VERSION, _PREFIX.size + len(text) + offset + _DIGEST, len(text))
     yield text
     yield from stored
@@ -73,7 +78,8 @@ def _rename(temporary: Path, target: Path) -> None:
 def write_file(path: str | os.PathLike[str], header: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
     """Write beside `path`, flush to disk, and only then take its name."""
     target = Path(os.path.realpath(path))
-    temporary, digest = target.with_name(f".{target.name[:50]}.{secrets.token_hex(6)}.tmp"), hashlib.sha256()
+    temporary = target.with_name(f".{target.name[:_NAME_KEPT]}.{secrets.token_hex(6)}.tmp")
+    digest = hashlib.sha256()
     try:
         with open(temporary, "xb") as file:
             with contextlib.suppress(OSError):
@@ -128,7 +134,7 @@ def _finite(text: str) -> float:
     return number
 
 
-def read_file(path: str | os.PathLike[str]) -> Contents:
+def read_file(path: str | os.PathLike[str]) -> CheckpointContents:
     """The contents of a file that is whole, and of a version that this release knows."""
     with open(path, "rb") as file:
         prefix = file.read(_PREFIX.size)
@@ -154,6 +160,6 @@ def read_file(path: str | os.PathLike[str]) -> Contents:
         raise damaged(path, "corrupt: its version or its lengths are wrong")
     try:
         header = json.loads(bytes(rest[:header_length]), parse_float=_finite, parse_constant=_finite)
-        return Contents(version, size, header, _arrays(rest[header_length:-_DIGEST], header["arrays"]))
+        return CheckpointContents(version, size, header, _arrays(rest[header_length:-_DIGEST], header["arrays"]))
     except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError) as error:
         raise damaged(path, f"corrupt: its header cannot be read ({error})") from error

@@ -6,12 +6,13 @@ from typing import Any
 
 from pymarkovnp._checks import MAX_STATES, MAX_STRATA
 from pymarkovnp._errors import DataError
-from pymarkovnp.models.stream._checkpoint_file import Contents, is_count
-from pymarkovnp.models.stream._times import KINDS
+from pymarkovnp._types import Array
+from pymarkovnp.models.stream._checkpoint_file import CheckpointContents, is_count
+from pymarkovnp.models.stream._times import TIME_KINDS
 from pymarkovnp.terms._formula import Formula
 from pymarkovnp.terms._stream_formula import is_constant
 
-Rule = Callable[[Any], bool]
+_Rule = Callable[[Any], bool]
 
 _MAX_WORD = 200  # characters in the name of a time zone, a frequency or a unit, which libraries will parse
 _MAX_WITNESSES = 100  # a writer keeps at most seven
@@ -25,27 +26,32 @@ def require(holds: Any, what: str) -> None:
         raise ValueError(f"wrong {what}")
 
 
-def _of_type(*types: type) -> Rule:
+def are_codes(codes: Array, count: int) -> bool:
+    """Whether these are positions among `count` things."""
+    return bool(((codes >= 0) & (codes < count)).all())
+
+
+def _of_type(*types: type) -> _Rule:
     return lambda value: type(value) in types
 
 
-def _one_of(*choices: str) -> Rule:
+def _one_of(*choices: str) -> _Rule:
     return lambda value: value in choices
 
 
-def _either(*rules: Rule) -> Rule:
+def _either(*rules: _Rule) -> _Rule:
     return lambda value: any(rule(value) for rule in rules)
 
 
-def _list(rule: Rule, least: int = 0, most: float = float("inf")) -> Rule:
+def _list(rule: _Rule, least: int = 0, most: float = float("inf")) -> _Rule:
     return lambda value: type(value) is list and least <= len(value) <= most and all(map(rule, value))
 
 
-def _mapping(rule: Rule) -> Rule:
+def _mapping(rule: _Rule) -> _Rule:
     return lambda value: type(value) is dict and all(map(rule, value.values()))
 
 
-def _object(**rules: Rule) -> Rule:
+def _object(**rules: _Rule) -> _Rule:
     """An object with at least these keys. A key that fails is named in the error."""
 
     def check(value: Any) -> bool:
@@ -62,7 +68,7 @@ def _is_number(value: Any) -> bool:
     return type(value) in (int, float) and abs(value) <= sys.float_info.max
 
 
-def _number(low: float, high: float = float("inf")) -> Rule:
+def _number(low: float, high: float = float("inf")) -> _Rule:
     return lambda value: _is_number(value) and low <= value <= high
 
 
@@ -99,7 +105,7 @@ _NAME = _of_type(str, int, bool)
 _LABEL = _of_type(str, int, float, bool)
 _VALUES = {"number": _is_number, "time": _is_number, "label": _LABEL, "flag": _FLAG}
 _TIMES = _object(
-    kind=_one_of(*KINDS),
+    kind=_one_of(*TIME_KINDS),
     zone=_of_type(type(None), str, int),
     day_first=_either(_NULL, _FLAG),
     witnesses=_list(_is_number, 1, _MAX_WITNESSES),
@@ -145,12 +151,13 @@ def check_header(header: Mapping[str, Any]) -> None:
     _object(model=_one_of("OnlinePanelMarkov"), plan=_PLAN, state=_STATE)(header)
     plan = header["plan"]
     names = [column["name"] for column in plan["at"]]
-    require(len(set(names)) == len(names) == len(plan["at_order"]) and set(names) == set(plan["at_order"]), "at_order")
+    require(len(set(names)) == len(names) == len(plan["at_order"]), "at_order")
+    require(set(names) == set(plan["at_order"]), "at_order")
     require(len({len(column["values"]) for column in plan["at"]}) <= 1, "lengths in at")
     require(header["state"]["paths"] <= header["state"]["rows"], "paths")
 
 
-def check_workload(formula: Formula, contents: Contents) -> None:
+def check_workload(formula: Formula, contents: CheckpointContents) -> None:
     """Before any term is computed, see that the rest of the file accounts for the work."""
     plan = contents.header["plan"]
     used = {variable.column for term in formula.terms for variable in term.variables}

@@ -16,17 +16,17 @@ from dask.dataframe.utils import make_meta
 
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
-from pymarkovnp.models.stream._fingerprint import fingerprint, joint_fingerprint
-from pymarkovnp.models.stream._paths import Turn, absorb, new_paths
-from pymarkovnp.models.stream._plan import Plan, Spread
-from pymarkovnp.models.stream._reader import subject_numbers
-from pymarkovnp.models.stream._state import State
+from pymarkovnp.models.stream._fingerprint import fingerprint, joint_fingerprint, subject_numbers
+from pymarkovnp.models.stream._paths import ChunkTurn, absorb, new_paths
+from pymarkovnp.models.stream._plan import StreamPlan
+from pymarkovnp.models.stream._schedule import PathSpread
+from pymarkovnp.models.stream._state import StreamState
 
 _BUCKET = "pymarkovnp bucket"
 _PLACE = "pymarkovnp place"
 _PLACE_BITS = 40  # for a row's position within its partition
 _BUCKETS_PER_PARTITION = 64  # enough for a shuffle by bucket to fill the partitions evenly
-_FAN_IN = 8
+_FAN_IN = 8  # results added by one task, which holds them all in memory
 
 Spans = list[tuple[float, float]]  # closed ranges that hold all of a partition's ids, or all of their buckets
 
@@ -34,8 +34,8 @@ Spans = list[tuple[float, float]]  # closed ranges that hold all of a partition'
 class _Context(NamedTuple):
     """What every task needs."""
 
-    plan: Plan
-    state: State
+    plan: StreamPlan
+    state: StreamState
 
 
 class _Hidden:
@@ -80,12 +80,15 @@ def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.take(np.argsort(frame[_PLACE].to_numpy(), kind="stable")) if _PLACE in frame.columns else frame
 
 
-def _count(context: _Context, frame: pd.DataFrame) -> Spread:
+def _count(context: _Context, frame: pd.DataFrame) -> PathSpread:
     return new_paths(*context, _in_order(frame))
 
 
-def _absorb(context: _Context, frame: pd.DataFrame, turn: Turn, n_buckets: int | None) -> tuple[State, Spans]:
-    return absorb(*context, _in_order(frame), turn), _spans(frame, context.plan.reader.subject, n_buckets)
+def _absorb(
+    context: _Context, frame: pd.DataFrame, turn: ChunkTurn, n_buckets: int | None
+) -> tuple[StreamState, Spans]:
+    change = absorb(*context, _in_order(frame), turn)
+    return change, _spans(frame, context.plan.reader.subject, n_buckets)
 
 
 def _unsteady(symptom: str) -> DataError:
@@ -95,7 +98,7 @@ def _unsteady(symptom: str) -> DataError:
     )
 
 
-def _total(context: _Context, *results: tuple[State, Spans]) -> tuple[State, Spans]:
+def _total(context: _Context, *results: tuple[StreamState, Spans]) -> tuple[StreamState, Spans]:
     """Add what some partitions counted, provided that no subject was in two of them."""
     spans = [span for _, own in results for span in own]
     if _overlap(spans):
@@ -109,7 +112,7 @@ def _total(context: _Context, *results: tuple[State, Spans]) -> tuple[State, Spa
 class DaskChunk:
     """A Dask DataFrame, surveyed in one pass for its `rows`, its `fingerprint` and where its subjects lie."""
 
-    def __init__(self, plan: Plan, frame: Any) -> None:
+    def __init__(self, plan: StreamPlan, frame: Any) -> None:
         reader = plan.reader
         if frame.index.name in reader.columns and frame.index.name not in frame.columns:
             frame = frame.reset_index()
@@ -117,7 +120,7 @@ class DaskChunk:
         self._plan = plan
         self._frame = frame[reader.columns]
         self._parts = self._frame.to_delayed()
-        context = dask.delayed(_Hidden(_Context(plan, State.empty(plan))))()
+        context = dask.delayed(_Hidden(_Context(plan, StreamState.empty(plan))))()
         surveys = dask.compute(*(dask.delayed(_survey)(context, part) for part in self._parts))
         self.rows = sum(rows for rows, _, _ in surveys)
         self.fingerprint = joint_fingerprint(own for _, own, _ in surveys)
@@ -133,23 +136,24 @@ class DaskChunk:
         marked = self._frame.map_partitions(_mark, subject, n_buckets, meta=meta)
         return marked.shuffle(_BUCKET, ignore_index=True).to_delayed(), n_buckets
 
-    def absorb(self, state: State, bandwidth: Array | None) -> State:
+    def absorb(self, state: StreamState, bandwidth: Array | None) -> StreamState:
         """What the frame adds to `state`, computed on the active scheduler."""
         parts, n_buckets = self._whole_subjects()
         # Tasks need the subjects and the times seen so far, but not the sums.
-        light = replace(State.empty(self._plan), timeline=state.timeline, store=state.store)
+        light = replace(StreamState.empty(self._plan), timeline=state.timeline, store=state.store)
         context = dask.delayed(_Hidden(_Context(self._plan, light)))()
-        turns = [Turn()] * len(parts)
-        if self._plan.schedule.form != "fixed":  # the bandwidths depend on how many paths come first
+        turns = [ChunkTurn()] * len(parts)
+        if not self._plan.schedule.fixed:  # the bandwidths depend on how many paths come first
             counted = dask.compute(*(dask.delayed(_count)(context, part) for part in parts))
             spreads = list(itertools.accumulate(counted, initial=state.spread))
-            turns = [Turn(before, spreads[-1], bandwidth) for before in spreads[:-1]]
+            turns = [ChunkTurn(before, spreads[-1], bandwidth) for before in spreads[:-1]]
         level = [
             dask.delayed(partial(_absorb, turn=turn, n_buckets=n_buckets))(context, part)
             for part, turn in zip(parts, turns, strict=True)
         ]
         while len(level) > 1:
-            level = [dask.delayed(_total)(context, *level[k : k + _FAN_IN]) for k in range(0, len(level), _FAN_IN)]
+            groups = [level[k : k + _FAN_IN] for k in range(0, len(level), _FAN_IN)]
+            level = [dask.delayed(_total)(context, *group) for group in groups]
         change, _ = level[0].compute()
         if change.rows != self.rows:
             raise _unsteady(f"it had {self.rows:,} rows, and then {change.rows:,}")

@@ -18,14 +18,21 @@ from pymarkovnp.data._numbers import as_series
 from pymarkovnp.data._times import TimeAxis, read_times
 from pymarkovnp.terms._covariates import paired_rows
 from pymarkovnp.terms._design import (
+    DECLARE_LEVELS,
     Design,
     Points,
     evaluate_rowwise,
+    is_smoothed,
     read_term_columns,
     refuse_undefined,
     term_numbers,
 )
 from pymarkovnp.terms._formula import Formula, Term, Variable
+
+# A point equals a kept one if it is within this share of their range, plus this many steps between floats.
+_SLACK_OF_RANGE = 1e-9
+_SLACK_IN_FLOATS = 16
+_LEAST_SLACK = 1e-150  # keeps a division by the slack finite
 
 
 @dataclass(frozen=True)
@@ -44,9 +51,11 @@ class StreamDesign(Design):
     def points(self, at: At, arrays_are_terms: bool = False) -> Points:
         """Read `at`, moving each point onto the kept one that it equals up to rounding."""
         points = super().points(at, arrays_are_terms)
-        numeric, kept = points.numeric.copy(), points.stratum >= 0
+        numeric = points.numeric.copy()
+        kept = points.stratum >= 0
         for stratum in np.unique(points.stratum[kept]) if self.numeric_terms else ():
-            rows, grid = np.flatnonzero(points.stratum == stratum), self.grids[stratum]
+            rows = np.flatnonzero(points.stratum == stratum)
+            grid = self.grids[stratum]
             numeric[rows] = grid[locate(grid, numeric[rows])]
             kept[rows] = (np.abs(numeric[rows] - points.numeric[rows]) <= _slack(grid)).all(axis=1)
         if not kept.all():
@@ -60,6 +69,8 @@ class StreamDesign(Design):
     def read_rows(self, values: Mapping[Variable, pd.Series], size: int) -> tuple[Array, Array]:
         """The numeric terms of complete rows, and their strata; len(strata) for one that `at` leaves out."""
         numeric = np.empty((size, len(self.numeric_terms)))
+        if size == 0:
+            return numeric, np.empty(0, np.intp)
         for k, (term, axis) in enumerate(zip(self.numeric_terms, self.axes, strict=True)):
             result = evaluate_rowwise(term, values)
             numeric[:, k] = term_numbers(term, result, values) if axis is None else axis.numbers(result)
@@ -75,20 +86,20 @@ class StreamDesign(Design):
 
 
 def _slack(grid: Array) -> Array:
-    return 1e-9 * np.ptp(grid, axis=0) + 16 * np.spacing(np.abs(grid).max(axis=0))
+    return _SLACK_OF_RANGE * np.ptp(grid, axis=0) + _SLACK_IN_FLOATS * np.spacing(np.abs(grid).max(axis=0))
 
 
 def locate(grid: Array, points: Array) -> Array:
     """The row of `grid` that is nearest to each point."""
     if grid.shape[1] == 0:
         return np.zeros(len(points), np.intp)
-    unit = np.maximum(_slack(grid), 1e-150)
+    unit = np.maximum(_slack(grid), _LEAST_SLACK)
     return np.array([(np.abs(grid - point) / unit).max(axis=1).argmin() for point in points], np.intp)
 
 
 def _level_codes(term: Term, levels: Levels, values: Mapping[Variable, pd.Series]) -> Array:
     """Positions among `levels`, and len(levels) for any other label."""
-    codes, found = read_labels(evaluate_rowwise(term, values), levels.name, term.levels, "C(..., levels=[...])")
+    codes, found = read_labels(evaluate_rowwise(term, values), levels.name, term.levels, DECLARE_LEVELS)
     refuse_undefined(term, values, codes < 0)
     known: dict[Any, int] = {label: k for k, label in enumerate(levels.labels)}
     known |= {label_key(label): k for k, label in enumerate(levels.labels)}
@@ -97,7 +108,8 @@ def _level_codes(term: Term, levels: Levels, values: Mapping[Variable, pd.Series
             f"{levels.name!r} has the labels {clash[0]!r} and {clash[1]!r}, in at and the data, which differ only "
             "by case. Give them one spelling or, if they are distinct, list both in C(..., levels=[...])."
         )
-    return np.array([known.get(label_key(label), known.get(label, len(levels))) for label in found.labels])[codes]
+    positions = [known.get(label_key(label), known.get(label, len(levels))) for label in found.labels]
+    return np.array(positions)[codes]
 
 
 def at_frame(at: At, names: list[str]) -> pd.DataFrame:
@@ -108,10 +120,10 @@ def at_frame(at: At, names: list[str]) -> pd.DataFrame:
         frame = at.reset_index(drop=True)
     elif len(names) == 1 and np.ndim(at) <= 1:
         frame = pd.DataFrame({names[0]: as_series(at)})
+    elif names:
+        raise DataError(f"at must be a dict or a DataFrame with {show(names)}.")
     else:
-        raise DataError(
-            f"at must be a dict or a DataFrame with {show(names)}." if names else "There is no covariate; leave at out."
-        )
+        raise DataError("There is no covariate; leave at out.")
     if len(frame) == 0:
         raise DataError("at has no points. Give at least one.")
     if frame.columns.has_duplicates:
@@ -128,27 +140,50 @@ def _date_axis(dates: pd.Series, name: str, time_unit: Any) -> TimeAxis:
     return axis
 
 
-def design_from_points(
-    formula: Formula, at: pd.DataFrame, time_unit: Any, kinds: Mapping[str, ColumnKind] | None = None
-) -> StreamDesign:
-    """Learn from `at` which terms are numbers and which strata there are. `kinds` says how to read its columns."""
+def _read_at(
+    formula: Formula, at: pd.DataFrame, kinds: Mapping[str, ColumnKind] | None
+) -> tuple[dict[str, pd.Series], Mapping[str, ColumnKind]]:
+    """The tidied columns that the formula uses, and their kinds."""
     if kinds is None:
         columns, kinds = read_term_columns(at, formula.terms)
     else:
         columns = {name: read_column(at[name], name, kind.kind)[0] for name, kind in kinds.items()}
     if lacking := [name for name, column in columns.items() if column.isna().any()]:
         raise DataError(f"at has a missing value in {lacking[0]!r}. Give a value for every point.")
+    return columns, kinds
+
+
+def _with_grids(design: StreamDesign, values: Mapping[Variable, pd.Series]) -> StreamDesign:
+    """The design with each stratum's distinct points, and an example of its labels."""
+    numeric, stratum = design.read_rows(values, len(design.at))
+    if design.numeric_terms:
+        grids = [np.unique(numeric[stratum == k], axis=0) for k in range(len(design.strata))]
+    else:
+        grids = [numeric[:1]] * len(design.strata)
+    variables = [variable for term in design.categorical_terms for variable in term.variables]
+    names = list(dict.fromkeys(variable.name for variable in variables))
+    _, firsts = np.unique(stratum, return_index=True)
+    examples = design.at.loc[firsts, names].reset_index(drop=True)
+    return replace(design, grids=tuple(grids), examples=examples)
+
+
+def design_from_points(
+    formula: Formula, at: pd.DataFrame, time_unit: Any, kinds: Mapping[str, ColumnKind] | None = None
+) -> StreamDesign:
+    """Learn from `at` which terms are numbers and which strata there are. `kinds` says how to read its columns."""
+    columns, kinds = _read_at(formula, at, kinds)
     at = pd.DataFrame({name: columns[name] for name in at.columns if name in columns}, index=at.index)
     values = {Variable(name): column for name, column in columns.items()}
-    numeric_terms, axes, categorical_terms, levels, codes = [], [], [], [], []
+    numeric_terms, axes = [], []
+    categorical_terms, levels, codes = [], [], []
     for term in formula.terms:
         result = evaluate_rowwise(term, values)
-        if not term.categorical and (is_temporal(result) or result.dtype.kind in "iufc"):
+        if is_smoothed(term, result):
             numeric_terms.append(term)
             axes.append(_date_axis(result, term.name, time_unit) if is_temporal(result) else None)
         else:
             name = term.variables[0].name if term.is_bare and term.name[:2] in ("C(", "Q(") else term.name
-            code, level = read_labels(result, name, term.levels, "C(..., levels=[...])")
+            code, level = read_labels(result, name, term.levels, DECLARE_LEVELS)
             refuse_undefined(term, values, code < 0)
             categorical_terms.append(term)
             levels.append(level)
@@ -169,8 +204,4 @@ def design_from_points(
         at=at,
         grids=(),
     )
-    numeric, stratum = design.read_rows(values, len(at))
-    grids = [np.unique(numeric[stratum == k], axis=0) if numeric_terms else numeric[:1] for k in range(len(strata))]
-    names = list(dict.fromkeys(variable.name for term in categorical_terms for variable in term.variables))
-    examples = at.loc[np.unique(stratum, return_index=True)[1], names].reset_index(drop=True)
-    return replace(design, grids=tuple(grids), examples=examples)
+    return _with_grids(design, values)

@@ -14,15 +14,15 @@ from pymarkovnp._progress import progress
 from pymarkovnp._types import Array
 from pymarkovnp.data._columns import as_frame
 from pymarkovnp.models.stream._fingerprint import fingerprint
-from pymarkovnp.models.stream._paths import Turn, absorb
-from pymarkovnp.models.stream._plan import Plan
-from pymarkovnp.models.stream._state import State
+from pymarkovnp.models.stream._paths import ChunkTurn, absorb
+from pymarkovnp.models.stream._plan import StreamPlan
+from pymarkovnp.models.stream._state import StreamState
 
 
 class _PandasChunk:
     """A frame in memory, with the members of a `DaskChunk`."""
 
-    def __init__(self, plan: Plan, data: Any) -> None:
+    def __init__(self, plan: StreamPlan, data: Any) -> None:
         self._plan = plan
         self.frame = data if isinstance(data, pd.DataFrame) else as_frame(data)
         self.rows = len(self.frame)
@@ -31,15 +31,15 @@ class _PandasChunk:
     def fingerprint(self) -> int:
         return fingerprint(self._plan.reader, self.frame)
 
-    def absorb(self, state: State, bandwidth: Array | None) -> State:
-        return absorb(self._plan, state, self.frame, Turn(bandwidth=bandwidth))
+    def absorb(self, state: StreamState, bandwidth: Array | None) -> StreamState:
+        return absorb(self._plan, state, self.frame, ChunkTurn(bandwidth=bandwidth))
 
 
 def _is_dask(data: Any) -> bool:
     return isinstance(data, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ()))
 
 
-def _open(plan: Plan, data: Any) -> Any:
+def _open(plan: StreamPlan, data: Any) -> Any:
     if not _is_dask(data):
         return _PandasChunk(plan, data)
     from pymarkovnp.models.stream._dask import DaskChunk
@@ -47,18 +47,19 @@ def _open(plan: Plan, data: Any) -> Any:
     return DaskChunk(plan, data)
 
 
-def _fingerprints(plan: Plan, chunk: Any) -> Array:
+def _fingerprints(plan: StreamPlan, chunk: Any) -> Array:
     """The chunk's fingerprint, or none where equal chunks are to be expected: whole paths without ids, and blanks."""
     if (plan.whole_paths and plan.reader.subject is None) or chunk.fingerprint == 0:
         return np.empty(0, np.int64)
     return np.array([chunk.fingerprint], np.uint64).view(np.int64)
 
 
-def _add(plan: Plan, state: State, chunk: Any, bandwidth: Array | None) -> State:
-    return state.add(replace(chunk.absorb(state, bandwidth), chunks=_fingerprints(plan, chunk)), plan)
+def _add(plan: StreamPlan, state: StreamState, chunk: Any, bandwidth: Array | None) -> StreamState:
+    change = chunk.absorb(state, bandwidth)
+    return state.add(replace(change, chunks=_fingerprints(plan, chunk)), plan)
 
 
-def _unseen_rows(plan: Plan, chunk: Any, seen: int) -> Any:
+def _unseen_rows(plan: StreamPlan, chunk: Any, seen: int) -> Any:
     """The chunk without its first `seen` rows."""
     if seen == 0:
         return chunk
@@ -70,7 +71,7 @@ def _unseen_rows(plan: Plan, chunk: Any, seen: int) -> Any:
     return _PandasChunk(plan, chunk.frame.iloc[seen:])
 
 
-def feed(plan: Plan, state: State, data: Any, bandwidth: Array | None, start: int | None) -> State:
+def feed(plan: StreamPlan, state: StreamState, data: Any, bandwidth: Array | None, start: int | None) -> StreamState:
     """The state after one chunk or an iterable of them. `start` is the position of their first row, if known."""
     if start is not None and start > state.rows:
         raise DataError(

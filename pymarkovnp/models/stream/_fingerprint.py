@@ -1,4 +1,4 @@
-"""Recognise a chunk that has been given before."""
+"""Recognise a chunk that has been given before, and a subject in any chunk."""
 
 from collections.abc import Iterable
 
@@ -7,9 +7,11 @@ import pandas as pd
 
 from pymarkovnp._types import Array
 from pymarkovnp.data._columns import as_frame, get_column
-from pymarkovnp.models.stream._reader import Reader
+from pymarkovnp.data._labels import label_key, read_subjects
+from pymarkovnp.models.stream._reader import ChunkReader
 
 _MODULUS = 2**64
+_EXACT_FLOATS = 2**53  # whole numbers from here on may be rounded
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # multiplying by it loses no bits, and makes the order of the columns count
 
 
@@ -17,7 +19,7 @@ def _hashes(column: pd.Series) -> Array:
     """One for each row. A number has the same hash in any type of column, unless a float would round it."""
     if column.dtype.kind in "iuf":
         numbers = column.to_numpy(float, na_value=np.nan)
-        if column.dtype.kind == "f" or not (np.abs(numbers) >= 2**53).any():
+        if column.dtype.kind == "f" or not (np.abs(numbers) >= _EXACT_FLOATS).any():
             return pd.util.hash_array(np.where(np.isnan(numbers), np.nan, numbers))
     try:
         return pd.util.hash_pandas_object(column, index=False).to_numpy()
@@ -25,7 +27,7 @@ def _hashes(column: pd.Series) -> Array:
         return pd.util.hash_array(np.array([ascii(value) for value in column], dtype=object))
 
 
-def fingerprint(reader: Reader, data: pd.DataFrame) -> int:
+def fingerprint(reader: ChunkReader, data: pd.DataFrame) -> int:
     """The sum of the hashes of the rows, over the columns in use, so that their order plays no part.
 
     It is 0 if no row has a time, since blank rows may well come again without being sent twice.
@@ -44,3 +46,17 @@ def fingerprint(reader: Reader, data: pd.DataFrame) -> int:
 def joint_fingerprint(parts: Iterable[int]) -> int:
     """The fingerprint of a chunk, from those of its partitions."""
     return sum(parts) % _MODULUS
+
+
+def subject_numbers(frame: pd.DataFrame, subject: str | None) -> Array:
+    """A float for each row that is equal for all rows of a subject, in any chunk; 0 where the id is missing."""
+    if subject is None or len(frame) == 0:
+        return np.zeros(len(frame))
+    column = get_column(as_frame(frame), subject, "subject=")
+    if column.dtype.kind in "iuf":
+        return np.nan_to_num(column.to_numpy(float, na_value=0.0)) + 0.0  # the sum turns -0.0 into 0.0
+    codes, ids = read_subjects(column, subject)
+    texts = np.array([label_key(value) for value in ids.tolist()], dtype=object)
+    numbers = np.asarray(pd.to_numeric(texts, errors="coerce"), dtype=float)
+    by_id = np.where(np.isfinite(numbers), numbers + 0.0, pd.util.hash_array(texts))
+    return np.append(by_id, 0.0)[codes]

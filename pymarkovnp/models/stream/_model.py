@@ -13,12 +13,13 @@ from pymarkovnp._checks import check_choice, check_count
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import At
 from pymarkovnp.models.stream import _checkpoint
+from pymarkovnp.models.stream._checkpoint_plan import first_difference
 from pymarkovnp.models.stream._feed import feed
 from pymarkovnp.models.stream._fit import fit_stream
-from pymarkovnp.models.stream._paths import close, merge, move_table
-from pymarkovnp.models.stream._plan import Plan, make_plan
+from pymarkovnp.models.stream._paths import close, merge
+from pymarkovnp.models.stream._plan import StreamPlan, make_plan
 from pymarkovnp.models.stream._reader import make_reader
-from pymarkovnp.models.stream._state import State
+from pymarkovnp.models.stream._state import StreamState
 from pymarkovnp.results.kernel._results import PanelResults
 from pymarkovnp.terms._formula import caller_namespace
 from pymarkovnp.terms._stream_formula import parse_stream_formula
@@ -112,17 +113,35 @@ class OnlinePanelMarkov:
         duplicates: str = "raise",
         missing: str = "drop",
     ) -> None:
-        columns = {"subject": subject, "time": time, "weights": weights}
-        rules = {"time_unit": time_unit, "duplicates": duplicates, "missing": missing}
-        parse = partial(parse_stream_formula, namespace=caller_namespace())
-        reader = make_reader(formula, at, states, parse, None, **columns, **rules)
-        smoothing = {"bandwidth": bandwidth, "schedule": schedule, "decay": decay, "weight_power": weight_power}
-        chain = {"allowed": allowed, "absorbing": absorbing, "exact_entry": exact_entry, "clock": clock}
-        others = {"kernel": kernel, "resolution": resolution, "whole_paths": whole_paths}
-        plan = make_plan(reader, smoothing | chain | others)
-        self._begin(plan, State.empty(plan))
+        reader = make_reader(
+            formula,
+            at,
+            states,
+            parse=partial(parse_stream_formula, namespace=caller_namespace()),
+            subject=subject,
+            time=time,
+            time_unit=time_unit,
+            weights=weights,
+            duplicates=duplicates,
+            missing=missing,
+        )
+        plan = make_plan(
+            reader,
+            bandwidth=bandwidth,
+            schedule=schedule,
+            decay=decay,
+            weight_power=weight_power,
+            kernel=kernel,
+            resolution=resolution,
+            whole_paths=whole_paths,
+            allowed=allowed,
+            absorbing=absorbing,
+            exact_entry=exact_entry,
+            clock=clock,
+        )
+        self._begin(plan, StreamState.empty(plan))
 
-    def _begin(self, plan: Plan, state: State) -> None:
+    def _begin(self, plan: StreamPlan, state: StreamState) -> None:
         self._plan = plan
         self._state = state
         self._changing = threading.RLock()
@@ -143,7 +162,7 @@ class OnlinePanelMarkov:
         """The number of transitions so far."""
         state = self._state
         visits = state.store.everything()
-        waiting = 0 if visits is None else np.count_nonzero(~visits.opening() & ~visits.counted)
+        waiting = 0 if visits is None else np.count_nonzero(visits.open_ends())
         return int(state.sums.counts.sum() + waiting)
 
     @property
@@ -174,10 +193,11 @@ class OnlinePanelMarkov:
         DataFrame
             Unweighted counts; rows are the origins.
         """
-        states, table = self._plan.reader.states, move_table(self._plan, close(self._plan, self._state))
+        states = self._plan.reader.states
+        table = close(self._plan, self._state).sums.move_table(self._plan)
         return pd.DataFrame(table, states.index("from_state"), states.index("to_state"))
 
-    def _change(self, step: Callable[[State], State]) -> "OnlinePanelMarkov":
+    def _change(self, step: Callable[[StreamState], StreamState]) -> "OnlinePanelMarkov":
         """Replace the state, one thread at a time. Readers need no lock, as a state never changes."""
         with self._changing:
             before = self._state
@@ -232,7 +252,7 @@ class OnlinePanelMarkov:
             raise DataError(f"merge takes an OnlinePanelMarkov, not a {type(other).__name__}. For rows, use update.")
         if other is self:
             raise DataError("An accumulator cannot be merged with itself: its rows would count twice.")
-        if (key := _checkpoint.first_difference(self._plan, other._plan)) is not None:
+        if (key := first_difference(self._plan, other._plan)) is not None:
             raise DataError(
                 f"The accumulators differ in {_ARGUMENTS.get(key, key)}, so their counts cannot be added. "
                 "Make both with the same arguments."
@@ -256,10 +276,11 @@ class OnlinePanelMarkov:
         PanelResults
             The fit, at the points in `at`. Its methods that need the rows raise a DataError.
         """
-        fit = fit_stream(self._plan, close(self._plan, self._state), method, gaps, regularization)
-        if np.isinf(fit.surface.options.bandwidth).all():  # few fits serve everywhere, so let them warn now
-            fit.surface.values(fit.surface.points(None))
-        return PanelResults(self, fit.surface, fit)
+        source = fit_stream(self._plan, close(self._plan, self._state), method, gaps, regularization)
+        surface = source.surface
+        if np.isinf(surface.options.bandwidth).all():  # few fits serve everywhere, so let them warn now
+            surface.values(surface.points(None))
+        return PanelResults(self, surface, source)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, which every later release can load.

@@ -15,20 +15,25 @@ def add_moments(
     Run r has the (points,) weights w = weights[r] and the offsets u = covariates[r] − points, with `points` of
     shape (terms, points). It owns the transitions first[r]:first[r + 1], which therefore share their moments.
     """
-    count, width = weights.shape[1], sums.shape[3]
-    block = np.zeros((2, len(exponents), width))
-    powers = np.ones((len(points), 5, count))
-    flat, table = block.reshape(-1), sums.reshape(len(sums), -1)
+    count = weights.shape[1]
+    block = np.zeros((2, len(exponents), sums.shape[3]))  # one run's moments
+    flat = block.reshape(-1)
+    table = sums.reshape(len(sums), -1)
+    powers = np.ones((len(points), 5, count))  # of each offset, from 0 to 4
     for r in range(len(weights)):
         for k in range(len(points)):
             for m in range(count):
                 offset = covariates[r, k] - points[k, m] if weights[r, m] > 0 else 0.0
                 square = offset * offset
-                powers[k, 1, m], powers[k, 2, m] = offset, square
-                powers[k, 3, m], powers[k, 4, m] = square * offset, square * square
+                powers[k, 1, m] = offset
+                powers[k, 2, m] = square
+                powers[k, 3, m] = square * offset
+                powers[k, 4, m] = square * square
         weight = weights[r]
         for e in range(len(exponents)):
-            single, double, power = block[0, e], block[1, e], powers[0, exponents[e, 0]]
+            single = block[0, e]
+            double = block[1, e]
+            power = powers[0, exponents[e, 0]]
             for m in range(count):
                 single[m] = weight[m] * power[m]
             for k in range(1, len(points)):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,23 @@ from pymarkovnp.estimate._kernels import Kernel
 from pymarkovnp.estimate._likelihood import derivatives, observed_information
 from pymarkovnp.estimate._local import RIDGE, LocalFit, Uncertainty, exposure_time, sandwich
 from pymarkovnp.estimate._pairs import Cells
+from pymarkovnp.models.stream._correlation import TINY, correlation, influence_terms
 from pymarkovnp.models.stream._design import locate
-from pymarkovnp.models.stream._overlap import correlation, influence_terms
 from pymarkovnp.models.stream._sums import moment_exponents
+
+_CURVATURE_RIDGE = 4 * RIDGE  # the prior on a square's coefficient is half as wide as that on a slope
+_EMPTY_WINDOW = 1e-12  # added to a diagonal, so that a window without data can be solved
+_LEAST_DEVIATION = 0.02  # of a window's offsets, in units; one that holds a single value would have none
+_CORRELATION_COPIES = 12  # of a (points, points) array, while correlations are worked out
+
+
+class LocalQuadratic(NamedTuple):
+    """The local quadratic likelihood about a constant θ. Each matrix has a leading axis of one."""
+
+    score: Array
+    information: Array
+    model_variance: Array  # of the score, if the chain is right
+    seen_variance: Array  # of the score, from its squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +45,16 @@ class CountSmoother:
     units: Array  # of the offsets; infinite for a term that is not smoothed, whose offsets are then 0
     moments: Array  # (points, 2, exponents, cells), with weights that peak near 1
 
+    @property
+    def weights(self) -> Array:
+        """(points, cells): the sums of the kernel weights."""
+        return self.moments[:, 0, 0]
+
+    @property
+    def squared_weights(self) -> Array:
+        """(points, cells): the sums of their squares."""
+        return self.moments[:, 1, 0]
+
     @cached_property
     def _products(self) -> Array:
         """Which moment each two columns of the local quadratic design make."""
@@ -37,11 +62,12 @@ class CountSmoother:
 
     @cached_property
     def _ridge(self) -> Array:
-        return np.repeat([0, RIDGE, 4 * RIDGE], [1, len(self.units), len(self.units)])
+        terms = len(self.units)
+        return np.repeat([0, RIDGE, _CURVATURE_RIDGE], [1, terms, terms])
 
     def counts(self, points: Array) -> tuple[Cells, Array]:
         """The distinct (origin, gap, destination), and their (points, cells) kernel-weighted counts."""
-        return self.cells, self.moments[locate(self.grid, points), 0, 0]
+        return self.cells, self.weights[locate(self.grid, points)]
 
     def fit(self, points: Array) -> LocalFit:
         """Maximise the likelihood of each point's counts."""
@@ -53,59 +79,82 @@ class CountSmoother:
 
     def _blocks(self, by_moment: Array) -> Array:
         """From (exponents, moves, moves) sums to their matrix over the design's columns, with the ridge."""
-        moves, size = self.chain.n_moves, len(self._ridge) * self.chain.n_moves
-        matrix = by_moment[self._products].transpose(0, 2, 1, 3).reshape(size, size)
-        return (matrix + np.diag(np.repeat(self._ridge, moves)))[None]
+        ridge = np.repeat(self._ridge, self.chain.n_moves)
+        matrix = by_moment[self._products].transpose(0, 2, 1, 3).reshape(len(ridge), len(ridge))
+        return (matrix + np.diag(ridge))[None]
 
-    def _expand(self, point: int, theta: Array) -> tuple[Array, Array, Array, Array]:
-        """The local quadratic likelihood's score, information, and the score's two covariances, at a constant θ."""
-        chain, cells, moments = self.chain, self.cells, self.moments[point]
-        weights, at = moments[0, :1], theta[None, None]
-        found = derivatives(chain, cells, weights, at, by_cell=True)
+    def _information(self, moments: Array, at: Array) -> Array:
+        """(2, exponents, moves, moves): the expected information with each moment as the cells' weights.
+
+        It is linear in the weights, which must be positive, so a moment's two signs go in separately.
+        """
+        moves = self.chain.n_moves
+        signed = np.maximum([moments, -moments], 0).reshape(-1, len(self.cells))
+        repeated = np.tile(at, (len(signed), 1, 1))
+        parts = derivatives(self.chain, self.cells, signed, repeated).information
+        positive, negative = parts.reshape(2, 2, -1, moves, moves)
+        return positive - negative
+
+    def expand(self, point: int, theta: Array) -> LocalQuadratic:
+        """The likelihood at one row of the grid, about a constant θ."""
+        moments = self.moments[point]
+        weights = self.weights[point, None]
+        at = theta[None, None]
+        found = derivatives(self.chain, self.cells, weights, at, by_cell=True)
         gradients = found.gradients[0]
-        # Information is linear in the weights, which must be positive: a moment's two signs go in separately.
-        signed = np.maximum([moments, -moments], 0).reshape(-1, len(cells))
-        parts = derivatives(chain, cells, signed, np.tile(at, (len(signed), 1, 1))).information
-        first, second = np.subtract(*parts.reshape(2, 2, -1, chain.n_moves, chain.n_moves))
-        if np.isinf(self.units).all() and np.array_equal(moments[0], moments[1]):
-            first[0] = second[0] = observed_information(chain, cells, weights, at, found)[0, 0]
-        outer = np.stack([(gradients * row[:, None]).T @ gradients for row in moments[1]])
+        information, model = self._information(moments, at)
+        plain_counts = np.isinf(self.units).all() and np.array_equal(moments[0], moments[1])
+        if plain_counts:
+            observed = observed_information(self.chain, self.cells, weights, at, found)
+            information[0] = model[0] = observed[0, 0]
+        seen = np.stack([(gradients * row[:, None]).T @ gradients for row in moments[1]])
         score = (moments[0, self._products[0]] @ gradients).ravel()
-        return score, self._blocks(first), self._blocks(second), self._blocks(outer)
+        return LocalQuadratic(score, *map(self._blocks, (information, model, seen)))
+
+    def coefficient(self, local: LocalQuadratic, column: int) -> tuple[Array, Array, Array]:
+        """One scoring step for a column of the design, with its model and its robust covariance."""
+        moves = self.chain.n_moves
+        (solver,), (model,) = sandwich(local.information, local.model_variance, column, moves)
+        return solver @ local.score, model, solver @ local.seen_variance[0] @ solver.T
 
     def slopes(self, point: int, theta: Array) -> Array:
         """(terms, moves): the slopes per unit of the offsets, after one scoring step from a constant θ."""
-        score, bread, meat, _ = self._expand(point, theta)
-        steps = [sandwich(bread, meat, k + 1, self.chain.n_moves)[0][0] @ score for k in range(len(self.units))]
+        local = self.expand(point, theta)
+        steps = [self.coefficient(local, 1 + term)[0] for term in range(len(self.units))]
         return np.reshape(steps, (len(self.units), self.chain.n_moves))
 
     def uncertainty(self, points: Array, fit: LocalFit, groups: int = 0) -> Uncertainty:
         """As `LocalLikelihood.uncertainty`, with each transition as its own cluster."""
-        rows, moves = locate(self.grid, points), self.chain.n_moves
-        check_memory(2 * len(rows) * moves**2, f"Intervals at {len(rows):,} points", "Use fewer points.")
-        shift, (robust, model) = np.empty((len(rows), moves)), np.empty((2, len(rows), moves, moves))
+        rows = locate(self.grid, points)
+        moves = self.chain.n_moves
+        what = f"Intervals at {len(rows):,} points"
+        check_memory(2 * len(rows) * moves**2, what, "Use fewer points.")
+        shift = np.empty((len(rows), moves))
+        robust, model = np.empty((2, len(rows), moves, moves))
         for m in progress(range(len(rows)), "Intervals"):
-            score, bread, meat, outer = self._expand(rows[m], fit.theta[m])
-            solver, model[m : m + 1] = sandwich(bread, meat, 0, moves)
-            shift[m], robust[m] = solver[0] @ score, solver[0] @ outer[0] @ solver[0].T
-        exposure = exposure_time(self.chain, self.cells, self.moments[rows, 0, 0], self.moments[rows, 1, 0])
-        influence = influence_terms(self.correlation(rows, corrected=True), model) if groups else None
+            shift[m], model[m], robust[m] = self.coefficient(self.expand(rows[m], fit.theta[m]), 0)
+        exposure = exposure_time(self.chain, self.cells, self.weights[rows], self.squared_weights[rows])
+        influence = influence_terms(self.correlation(rows, column=0), model) if groups else None
         return Uncertainty(shift, robust, model, exposure, influence)
 
     def offsets(self, moments: Array) -> tuple[Array, Array]:
         """The mean and the standard deviation of each term's offsets, from (..., exponents) moments."""
-        shares = moments[..., self._products[0, 1:]] / np.maximum(moments[..., :1], 1e-300)
+        shares = moments[..., self._products[0, 1:]] / np.maximum(moments[..., :1], TINY)
         mean, square = np.split(shares, 2, axis=-1)
         return mean, np.sqrt(np.maximum(square - mean**2, 0))
 
-    def correlation(self, rows: Array, corrected: bool) -> Array:
-        """Between the estimates at some rows of the grid, with or without their correction for bias."""
-        check_memory(12 * len(rows) ** 2, f"Correlations between {len(rows):,} points", "Use fewer points.")
-        first, second = self.moments[rows].sum(axis=3).transpose(1, 0, 2)
-        polynomial = np.tile(np.eye(len(self._ridge))[0], (len(rows), 1))
-        if corrected:
-            gram = first[:, self._products] + np.diag(self._ridge * self.chain.n_moves + 1e-12)
+    def correlation(self, rows: Array, column: int | None) -> Array:
+        """Between some rows of the grid: of one column's local quadratic coefficients, or else of the plain fits."""
+        what = f"Correlations between {len(rows):,} points"
+        check_memory(_CORRELATION_COPIES * len(rows) ** 2, what, "Use fewer points.")
+        by_weight, by_square = self.moments[rows].sum(axis=3).transpose(1, 0, 2)
+        polynomial = np.zeros((len(rows), len(self._ridge)))
+        polynomial[:, column or 0] = 1
+        if column is not None:
+            ridge = np.diag(self._ridge * self.chain.n_moves + _EMPTY_WINDOW)
+            gram = by_weight[:, self._products] + ridge
             polynomial = np.linalg.solve(gram, polynomial[:, :, None])[:, :, 0]
-        mean, deviation = self.offsets(second)
+        mean, deviation = self.offsets(by_square)
+        deviation = np.maximum(deviation, _LEAST_DEVIATION)
         points = (self.grid[rows] - self.grid.mean(axis=0)) / self.units
-        return correlation(self.kernel, points, mean, np.maximum(deviation, 0.02), polynomial)
+        return correlation(self.kernel, points, mean, deviation, polynomial)

@@ -7,12 +7,13 @@ import numpy as np
 
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
-from pymarkovnp.models.stream._plan import Plan, Spread
-from pymarkovnp.models.stream._sums import Sums
+from pymarkovnp.models.stream._plan import StreamPlan
+from pymarkovnp.models.stream._schedule import PathSpread
+from pymarkovnp.models.stream._sums import KernelSums
 from pymarkovnp.models.stream._times import Timeline
-from pymarkovnp.models.stream._visits import Store
+from pymarkovnp.models.stream._visits import VisitStore
 
-_MAX_NOTES = 10
+_MAX_NOTES = 10  # every chunk may bring a new one
 
 
 def _union(one: Array, other: Array) -> Array:
@@ -22,11 +23,11 @@ def _union(one: Array, other: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class StreamState:
     """The sums, what is remembered of each subject, and the figures for the summary."""
 
-    sums: Sums
-    spread: Spread
+    sums: KernelSums
+    spread: PathSpread
     ranges: Array  # (strata + 1, numeric terms, 2): the least and greatest value
     by_state: Array  # (2, S): rows that were complete, and rows that were not
     finished: Array  # (2, S): paths that cannot continue, with one visit and with more, by their first state
@@ -34,36 +35,41 @@ class State:
     dropped: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     timeline: Timeline | None = None
-    store: Store = field(default_factory=Store)
+    store: VisitStore = field(default_factory=VisitStore)
     chunks: Array = field(default_factory=lambda: np.empty(0, np.int64))  # the sorted fingerprints of those given
 
-    def __setstate__(self, parts: dict[str, object]) -> None:
-        vars(self).update({"chunks": np.empty(0, np.int64)} | parts)  # a pickle from 0.1.0 has no fingerprints
-
     @classmethod
-    def empty(cls, plan: Plan) -> "State":
+    def empty(cls, plan: StreamPlan) -> "StreamState":
         """The state before any row."""
         ranges = np.tile([np.inf, -np.inf], (plan.n_strata + 1, plan.n_terms, 1))
         by_state, finished = np.zeros((2, 2, len(plan.reader.states)), np.int64)
-        return cls(Sums.empty(plan), Spread.of(np.empty((0, plan.n_terms))), ranges, by_state, finished)
+        spread = PathSpread.of(np.empty((0, plan.n_terms)))
+        return cls(KernelSums.empty(plan), spread, ranges, by_state, finished)
 
-    def check_timeline(self, plan: Plan, timeline: Timeline) -> None:
+    def overall_ranges(self) -> Array:
+        """(numeric terms, 2): the least and greatest value in any stratum."""
+        return np.column_stack([self.ranges[:, :, 0].min(axis=0), self.ranges[:, :, 1].max(axis=0)])
+
+    def check_timeline(self, plan: StreamPlan, timeline: Timeline) -> None:
         """Refuse further times that change what the gaps already in the sums should have been counted in."""
-        name, unit = plan.reader.time, plan.reader.time_unit
         if self.timeline is None or timeline.kind != "date" or len(self.sums.cells) == 0:
             return
-        if (before := self.timeline.counts_by(name, unit)) != timeline.counts_by(name, unit):
-            pattern, remedy = (
-                ("day of the month", "Give time_unit= as a Timedelta, such as pandas.Timedelta(days=365.25)")
-                if before == "calendar months"
-                else ("local time of day", "Convert the times with tz_convert('UTC')")
-            )
-            raise DataError(
-                f"The earlier times in {name!r} all had one {pattern}, so their gaps were counted in {before}, "
-                f"but other times break that pattern. {remedy}, and start again."
-            )
+        name = plan.reader.time
+        before = self.timeline.counts_by(name, plan.reader.time_unit)
+        if before == timeline.counts_by(name, plan.reader.time_unit):
+            return
+        if before == "calendar months":
+            pattern = "day of the month"
+            remedy = "Give time_unit= as a Timedelta, such as pandas.Timedelta(days=365.25)"
+        else:
+            pattern = "local time of day"
+            remedy = "Convert the times with tz_convert('UTC')"
+        raise DataError(
+            f"The earlier times in {name!r} all had one {pattern}, so their gaps were counted in {before}, "
+            f"but other times break that pattern. {remedy}, and start again."
+        )
 
-    def joint_timeline(self, other: "State", plan: Plan) -> Timeline | None:
+    def joint_timeline(self, other: "StreamState", plan: StreamPlan) -> Timeline | None:
         """The timeline of both states' times."""
         if self.timeline is None or other.timeline is None:
             return self.timeline or other.timeline
@@ -72,7 +78,7 @@ class State:
         other.check_timeline(plan, timeline)
         return timeline
 
-    def add(self, other: "State", plan: Plan) -> "State":
+    def add(self, other: "StreamState", plan: StreamPlan) -> "StreamState":
         """Add the figures of `other`, whose visits replace those kept here for the same subjects."""
         timeline = self.joint_timeline(other, plan)
         low = np.minimum(self.ranges[:, :, 0], other.ranges[:, :, 0])

@@ -14,7 +14,7 @@ from pymarkovnp.data._dates import _OFFSET, is_temporal, looks_temporal, read_da
 from pymarkovnp.data._numbers import read_numbers
 from pymarkovnp.data._times import TimeAxis, read_times
 
-KINDS = ("number", "date", "duration", "period")
+TIME_KINDS = ("number", "date", "duration", "period")
 
 
 def _zone_name(dates: pd.Series) -> str | int | None:
@@ -53,12 +53,15 @@ class Timeline:
         if self.zone is None:
             return times
         if isinstance(self.zone, str):
-            return times.dt.tz_localize("UTC").dt.tz_convert(zoneinfo.ZoneInfo(self.zone))
-        return times.dt.tz_localize("UTC").dt.tz_convert(datetime.timezone(datetime.timedelta(seconds=self.zone)))
+            zone: datetime.tzinfo = zoneinfo.ZoneInfo(self.zone)
+        else:
+            zone = datetime.timezone(datetime.timedelta(seconds=self.zone))
+        return times.dt.tz_localize("UTC").dt.tz_convert(zone)
 
     def axis(self, name: str, unit: Any) -> TimeAxis:
         """The axis for these times."""
-        return replace(read_times(self.values(self.witnesses), name, unit)[1], day_first=self.day_first)
+        _, axis = read_times(self.values(self.witnesses), name, unit)
+        return replace(axis, day_first=self.day_first)
 
     def counts_by(self, name: str, unit: Any) -> str:
         """What a gap is counted in. Where clocks never change, calendar days are elapsed time."""
@@ -108,11 +111,13 @@ def read_stamps(column: pd.Series, name: str, day_first: bool | None = None) -> 
     if column.isna().all():
         return np.full(len(column), np.nan), None
     if not is_temporal(column) and (column.dtype.kind in "iufb" or not looks_temporal(column, name)):
-        stamps, timeline = read_numbers(column, name), Timeline("number")
+        stamps = read_numbers(column, name)
+        timeline = Timeline("number")
     else:
         times, day_first = _dates(column, name, day_first)
         if isinstance(times.dtype, pd.PeriodDtype):
-            whole, timeline = times.array.asi8, Timeline("period", times.array.freqstr)
+            whole = times.array.asi8
+            timeline = Timeline("period", times.array.freqstr)
         else:
             whole = times.dt.as_unit("us").array.asi8
             dated = times.dtype.kind == "M"

@@ -12,8 +12,8 @@ from pymarkovnp.data._labels import label_key
 
 
 @dataclass(frozen=True, eq=False)
-class Visits:
-    """Complete rows."""
+class StampedVisits:
+    """Complete rows, in terms that no later chunk can change."""
 
     subject: Array  # keys in a store; positions among a chunk's keys while it is worked on
     time: Array  # stamps; see Timeline
@@ -27,14 +27,15 @@ class Visits:
     def __len__(self) -> int:
         return len(self.time)
 
-    def take(self, rows: Array) -> "Visits":
+    def take(self, rows: Array) -> "StampedVisits":
         """The visits at some positions."""
-        return Visits(*(getattr(self, part.name).take(rows, axis=0) for part in fields(self)))
+        return StampedVisits(*(getattr(self, part.name).take(rows, axis=0) for part in fields(self)))
 
     @staticmethod
-    def stack(parts: Sequence["Visits"]) -> "Visits":
+    def stack(parts: Sequence["StampedVisits"]) -> "StampedVisits":
         """One set of visits after another."""
-        return Visits(*(np.concatenate([getattr(one, part.name) for one in parts]) for part in fields(Visits)))
+        names = [field.name for field in fields(StampedVisits)]
+        return StampedVisits(*(np.concatenate([getattr(one, name) for one in parts]) for name in names))
 
     def opening(self) -> Array:
         """Mark each subject's first visit, the visits being in order."""
@@ -42,27 +43,39 @@ class Visits:
         marked[1:] = self.subject[1:] != self.subject[:-1]
         return marked
 
-    def by_key(self) -> "Visits":
+    def closing(self) -> Array:
+        """Mark each subject's last visit."""
+        return np.append(self.opening()[1:], True)
+
+    def open_ends(self) -> Array:
+        """Mark the visits that end a pair which is not yet in the sums."""
+        return ~self.opening() & ~self.counted
+
+    def by_key(self) -> "StampedVisits":
         """Sorted by subject, each subject's visits keeping their order."""
         ordered = (self.subject[1:] >= self.subject[:-1]).all()
         return self if ordered else self.take(np.argsort(self.subject, kind="stable"))
 
-    def with_text_keys(self) -> "Visits":
+    def with_text_keys(self) -> "StampedVisits":
         """The same visits under keys that are text."""
-        return self if self.subject.dtype.kind == "S" else replace(self, subject=_as_text(self.subject)).by_key()
+        if self.subject.dtype.kind == "S":
+            return self
+        return replace(self, subject=_as_text(self.subject)).by_key()
 
 
 def _as_text(keys: Array) -> Array:
     if keys.dtype.kind == "S":
         return keys
-    return keys.astype(f"S{max(len(str(keys.min(initial=0))), len(str(keys.max(initial=0))))}")
+    width = max(len(str(keys.min(initial=0))), len(str(keys.max(initial=0))))
+    return keys.astype(f"S{width}")
 
 
 def subject_keys(ids: pd.Index) -> Array:
     """Ids as 64-bit integers if they all are, and otherwise as UTF-8 text, under which 1, 1.0 and "1" meet."""
     if ids.dtype.kind in "iuf":
         numbers = np.asarray(ids, dtype=f"{ids.dtype.kind}8")
-        if np.isfinite(numbers).all() and (numbers % 1 == 0).all() and int(numbers.max(initial=0)) < 2**63:
+        whole = np.isfinite(numbers).all() and (numbers % 1 == 0).all()
+        if whole and int(numbers.max(initial=0)) <= np.iinfo(np.int64).max:
             return numbers.astype(np.int64)
         ids = pd.Index([label_key(value) for value in ids.tolist()])
     return np.array([(text or "").encode(errors="replace") for text in ids.tolist()], dtype="S")
@@ -73,50 +86,55 @@ def key_label(key: Any) -> Any:
     return key.decode(errors="replace") if isinstance(key, bytes) else int(key)
 
 
-def same_keys(parts: Sequence[Visits]) -> list[Visits]:
+def same_keys(parts: Sequence[StampedVisits]) -> list[StampedVisits]:
     """Sorted sets of visits under one kind of key."""
     text = any(part.subject.dtype.kind == "S" for part in parts)
     return [part.with_text_keys() if text else part for part in parts]
 
 
-def _overlay(old: Visits, new: Visits) -> Visits:
+def _overlay(old: StampedVisits, new: StampedVisits) -> StampedVisits:
+    """The new visits, and the old ones of other subjects."""
     place = np.minimum(np.searchsorted(new.subject, old.subject), len(new) - 1)
-    return Visits.stack([old.take(np.flatnonzero(new.subject[place] != old.subject)), new]).by_key()
+    others = np.flatnonzero(new.subject[place] != old.subject)
+    return StampedVisits.stack([old.take(others), new]).by_key()
 
 
 @dataclass(frozen=True, eq=False)
-class Store:
+class VisitStore:
     """The visits kept for each subject. It is never changed, so a failed update cannot harm it.
 
     Layers are sorted by key, and a subject's visits in a later one replace those in the earlier ones. Each
     is under half the size of the one before, so that a small chunk does not copy the whole store.
     """
 
-    layers: tuple[Visits, ...] = ()
+    layers: tuple[StampedVisits, ...] = ()
 
-    def put(self, visits: Visits | None) -> "Store":
+    def put(self, visits: StampedVisits | None) -> "VisitStore":
         """With these subjects' visits added or replaced. They must be sorted by key and time."""
         if visits is None or len(visits) == 0:
             return self
         layers = same_keys([*self.layers, visits])
         while len(layers) > 1 and 2 * len(layers[-1]) > len(layers[-2]):
             layers[-2:] = [_overlay(*layers[-2:])]
-        return Store(tuple(layers))
+        return VisitStore(tuple(layers))
 
-    def everything(self) -> Visits | None:
+    def everything(self) -> StampedVisits | None:
         """All the visits, sorted by key and time; None if there are none."""
         layers = list(self.layers)
         while len(layers) > 1:
             layers[-2:] = [_overlay(*layers[-2:])]
         return layers[0] if layers else None
 
-    def find(self, keys: Array) -> list[Visits]:
+    def find(self, keys: Array) -> list[StampedVisits]:
         """The visits of these subjects, with each one's position among `keys` in place of its key."""
-        found, wanted = [], np.arange(len(keys))
+        found = []
+        wanted = np.arange(len(keys))
         for layer in reversed(self.layers):
             if "S" in (keys.dtype.kind, layer.subject.dtype.kind):
-                keys, layer = _as_text(keys), layer.with_text_keys()
-            first, last = (np.searchsorted(layer.subject, keys[wanted], side) for side in ("left", "right"))
+                keys = _as_text(keys)
+                layer = layer.with_text_keys()
+            first = np.searchsorted(layer.subject, keys[wanted], "left")
+            last = np.searchsorted(layer.subject, keys[wanted], "right")
             sizes = last - first
             if sizes.any():
                 rows = np.arange(sizes.sum()) + np.repeat(last - np.cumsum(sizes), sizes)

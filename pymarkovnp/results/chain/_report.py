@@ -1,12 +1,13 @@
 """The parts that the summaries of all finite chains share."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from pymarkovnp.chain._chain import MAX_MOVES
-from pymarkovnp.data._labels import show
+from pymarkovnp.data._labels import Levels, show
 from pymarkovnp.estimate._history import History
 from pymarkovnp.report._test_result import TestResult
 from pymarkovnp.results.chain._frames import tidy
@@ -15,6 +16,7 @@ from pymarkovnp.results.chain._setting import Setting
 from pymarkovnp.results.chain._surface import RateSurface, Values
 
 FEW_ROWS = 48  # a table of estimates with more than this shows fewer points
+WEIGHTED = "Subjects are weighted. Intervals and tests treat the weights as sampling weights."
 _QUARTILES = [10, 20, 30]  # positions among a design's quantiles
 _WIDEST_TABLE = 12  # states
 _MISFIT = 0.01
@@ -22,19 +24,27 @@ _DISTINCT_GAPS = 1e-9  # as a share of their length
 _MOST_LISTED = 6
 
 
+def transition_facts(
+    subjects: int, once: int, pairs: int, distinct: str, gaps: Iterable[float]
+) -> list[tuple[str, str]]:
+    """The lines on subjects, transitions and gaps. `gaps` has the shortest, the median and the longest."""
+    low, middle, high = (f"{gap:,.0f}" if gap >= 1000 else f"{gap:.4g}" for gap in gaps)
+    return [
+        ("Subjects", f"{subjects:,} with transitions, {once:,} seen once"),
+        ("Transitions", f"{pairs:,}"),
+        ("Gaps", f"{distinct}, from {low} to {high}, median {middle}"),
+    ]
+
+
 def history_facts(history: History) -> list[tuple[str, str]]:
     """Lines about the data for the head of a summary."""
     visits = np.diff(history.visits.first_visits, append=len(history.visits.subject))
+    once = int(np.count_nonzero(visits == 1))
     gap = np.sort(history.gap)
     distinct = np.count_nonzero(np.diff(gap) > _DISTINCT_GAPS * gap[1:]) + 1
     ends = np.percentile(gap, [0, 50, 100])
-    low, middle, high = (f"{value:,.0f}" if value >= 1000 else f"{value:.4g}" for value in ends)
-    return [
-        *history.visits.tally.facts(),
-        ("Subjects", f"{np.count_nonzero(visits > 1):,} with transitions, {np.count_nonzero(visits == 1):,} seen once"),
-        ("Transitions", f"{len(gap):,}"),
-        ("Gaps", f"{distinct:,} distinct, from {low} to {high}, median {middle}"),
-    ]
+    facts = transition_facts(len(visits) - once, once, len(gap), f"{distinct:,} distinct", ends)
+    return history.visits.tally.facts() + facts
 
 
 def _lone_moves(history: History) -> list[str]:
@@ -47,6 +57,14 @@ def _lone_moves(history: History) -> list[str]:
     return [f"{labels[a]} to {labels[b]}" for a, b in lone]
 
 
+def first_visit_notes(states: Levels, table: np.ndarray) -> list[str]:
+    """A note on any states that pairs start in and never end in."""
+    only_first = np.flatnonzero((table.sum(axis=0) == 0) & (table.sum(axis=1) > 0))
+    if len(only_first) == 0:
+        return []
+    return [f"State {show(states.take(only_first).tolist())} is seen only at a subject's first visit."]
+
+
 def history_notes(
     history: History, table: np.ndarray, few_subjects: bool, advancing: tuple[str, ...] = ()
 ) -> list[str]:
@@ -57,11 +75,10 @@ def history_notes(
     if changing := [name for name, code in codes.items() if (code[start] != code[start + 1]).any()]:
         notes.append(f"Values of {show(changing)} change within subjects; each is taken at the start of an interval.")
     if visits.weight is not None:
-        notes.append("Subjects are weighted. Intervals and tests treat the weights as sampling weights.")
+        notes.append(WEIGHTED)
     if few_subjects:
         notes.append("There are too few subjects to treat as clusters, so intervals rest on the Markov property.")
-    if len(only_first := np.flatnonzero((table.sum(axis=0) == 0) & (table.sum(axis=1) > 0))):
-        notes.append(f"State {show(visits.states.take(only_first).tolist())} is seen only at a subject's first visit.")
+    notes += first_visit_notes(visits.states, table)
     if lone := _lone_moves(history):
         listed = ", ".join(lone[:_MOST_LISTED]) + (", ..." if len(lone) > _MOST_LISTED else "")
         notes.append(f"Only one subject made the move {listed}.")

@@ -12,19 +12,24 @@ from pymarkovnp._checks import check_memory
 from pymarkovnp._types import Array
 from pymarkovnp.estimate._kernels import Kernel
 
-_MAX_NODES = 3000
+TINY = 1e-300  # stands in for a zero that is divided by
+_MAX_NODES = 3000  # along one term, which bounds the work for a long grid
+_NODES_PER_BUMP = 41
+_WIDEST_BUMP = 5  # bandwidths; a Gaussian has no weight to speak of beyond this
+_NEGLIGIBLE = 1e-10  # an eigenvalue below this share of the largest is rounding
 
 
 def _bumps(kernel: Kernel, centre: Array, deviation: Array) -> tuple[Array, Array]:
     """Nodes along one term, and (points, nodes) values of φ, scaled so that sums of products are integrals."""
-    unit = np.linspace(-1, 1, 41) * min(kernel.reach, 5)
+    unit = np.linspace(-1, 1, _NODES_PER_BUMP) * min(kernel.reach, _WIDEST_BUMP)
     squares = kernel(unit) ** 2
     width = deviation / np.sqrt(squares @ unit**2 / squares.sum())
     edges = np.unique(centre[:, None] + width[:, None] * unit)
     if len(edges) > _MAX_NODES:
         edges = edges[np.linspace(0, len(edges) - 1, _MAX_NODES).round().astype(int)]
     nodes = (edges[1:] + edges[:-1]) / 2
-    return nodes, kernel.relative((nodes - centre[:, None]) / width[:, None]) * np.sqrt(np.diff(edges))
+    heights = kernel.relative((nodes - centre[:, None]) / width[:, None])
+    return nodes, heights * np.sqrt(np.diff(edges))
 
 
 def correlation(kernel: Kernel, points: Array, mean: Array, deviation: Array, polynomial: Array) -> Array:
@@ -32,18 +37,23 @@ def correlation(kernel: Kernel, points: Array, mean: Array, deviation: Array, po
 
     `polynomial` has the coefficients of 1, each u, and each u². All lengths are in one unit for each term.
     """
-    terms, constant = points.shape[1], polynomial[:, :1]
+    count, terms = points.shape
+    constant, linear, quadratic = np.split(polynomial, [1, 1 + terms], axis=1)
     # Integrals over the terms so far of φ_a φ_b times: 1, a's polynomial, and the product of both polynomials.
-    plain, one, both = np.ones((len(points), len(points))), constant * np.ones(len(points)), constant * constant.T
+    plain = np.ones((count, count))
+    one = constant * plain
+    both = constant * constant.T
     for k in range(terms):
         nodes, bump = _bumps(kernel, points[:, k] + mean[:, k], deviation[:, k])
         offset = nodes - points[:, k, None]
-        bent = bump * offset * (polynomial[:, 1 + k, None] + offset * polynomial[:, 1 + terms + k, None])
-        flat, cross = bump @ bump.T, bent @ bump.T
+        bent = bump * offset * (linear[:, k, None] + offset * quadratic[:, k, None])
+        flat = bump @ bump.T
+        cross = bent @ bump.T
         both = both * flat + one * cross.T + one.T * cross + plain * (bent @ bent.T)
-        plain, one = plain * flat, one * flat + plain * cross
-    scale = np.sqrt(np.maximum(np.diag(both), 1e-300))
-    return np.where(np.eye(len(points), dtype=bool), 1, both / scale / scale[:, None])
+        one = one * flat + plain * cross
+        plain = plain * flat
+    scale = np.sqrt(np.maximum(np.diag(both), TINY))
+    return np.where(np.eye(count, dtype=bool), 1, both / scale / scale[:, None])
 
 
 def _root(matrix: Array) -> Array:
@@ -54,9 +64,10 @@ def _root(matrix: Array) -> Array:
 def influence_terms(between: Array, covariance: Array) -> Array:
     """(terms, points, moves) independent terms with these covariances at the points, and correlations between them."""
     values, vectors = np.linalg.eigh(between)
-    large = values > 1e-10 * values.max()
-    check_memory(2 * large.sum() * covariance.size, f"A band over {len(between):,} points", "Use fewer points.")
-    scale = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 1e-300))
+    large = values > _NEGLIGIBLE * values.max()
+    what = f"A band over {len(between):,} points"
+    check_memory(2 * large.sum() * covariance.size, what, "Use fewer points.")
+    scale = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), TINY))
     within = _root(covariance / scale[:, :, None] / scale[:, None, :]) * scale[:, None, :]
     terms = np.einsum("mg,mjk->gjmk", vectors[:, large] * np.sqrt(values[large]), within)
     return terms.reshape(-1, *covariance.shape[:2])
