@@ -19,6 +19,8 @@ from pymarkovnp.data._reshape import grid, wide_to_long
 from pymarkovnp.report._test_result import TestResult
 
 if TYPE_CHECKING:
+    from pymarkovnp.models.additive._model import AdditiveMarkov
+    from pymarkovnp.models.additive._results import AdditiveResults
     from pymarkovnp.models.cumulative._comparison import CumulativeComparison
     from pymarkovnp.models.cumulative._model import CumulativeRegressogram
     from pymarkovnp.models.cumulative._results import CumulativeResults
@@ -38,6 +40,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "AdditiveMarkov": "models.additive._model",
+    "AdditiveResults": "models.additive._results",
     "PanelMarkov": "models.panel._model",
     "PanelResults": "results.kernel._results",
     "Contrast": "results.chain._contrast",
@@ -56,6 +60,8 @@ _HOMES = {
 }
 
 __all__ = [
+    "AdditiveMarkov",
+    "AdditiveResults",
     "Contrast",
     "ConvergenceWarning",
     "CumulativeComparison",

@@ -26,10 +26,10 @@ class Legs:
     whole: bool  # whether time passes in whole steps, each at the rates of its own start
 
     @classmethod
-    def even(cls, span: Array, longest: float, whole: bool, start: float = 0.0) -> "Legs":
+    def even(cls, span: Array, longest: float, whole: bool, start: Array | float = 0.0) -> "Legs":
         """Cover each interval's `span`, from `start` on, with the fewest equal legs of at most `longest`."""
         intervals = np.flatnonzero(span > 0)
-        single = cls(intervals, np.full(len(intervals), start), span[intervals], whole)
+        single = cls(intervals, np.broadcast_to(start, span.shape)[intervals], span[intervals], whole)
         return single.split(np.maximum(np.ceil(single.length / longest - _SLIVER), 1))
 
     def __len__(self) -> int:

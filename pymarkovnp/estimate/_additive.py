@@ -160,13 +160,14 @@ class Structure:
 
     @cached_property
     def shape(self) -> Array:
-        """Each wiggle's prior deviation, relative to its smooth's first; 1 for the other coefficients."""
+        """Each coefficient's prior deviation, if a term's plain columns together, or a first wiggle, have 1."""
         shapes = []
         for group in self.groups:
             effect = self.effect_of(group)
             smooth = self.columns.smooth_of(effect)
             wiggles = np.zeros(0) if smooth is None or smooth.wiggles is None else smooth.wiggles.deviations
-            shapes.append(np.append(1.0, wiggles)[effect.order])
+            plain = 1.0 if smooth else len(effect.names) ** -0.5
+            shapes.append(np.append(plain, wiggles)[effect.order])
         return self._by_coefficient(shapes, 1.0)
 
     def prior(self, centre: Array, fixed: Array, shrinkage: Hyperprior | None) -> Prior:

@@ -25,6 +25,7 @@ ENTRY = 3  # the instant, or last step, of an exactly timed entry
 CHANGE = 4  # the instant, or last step, that ends a stay
 
 OTHER = -1  # the outcome of a forecast that concerns a set of states
+AT_VISIT = -1  # the position along the path of a forecast that is no hazard
 
 
 @fast
@@ -64,13 +65,13 @@ def _rescale(kept: Array, total: Array, belief: Array, result: Array) -> None:
 
 
 @fast
-def _note(count: int, row: int, outcome: int, is_hazard: bool, value: Array, keys: Array, forecasts: Array) -> int:
+def _note(count: int, row: int, outcome: int, position: int, value: Array, keys: Array, forecasts: Array) -> int:
     """List a forecast, as its size and the gradient of its log. Return the new number of forecasts."""
     if value[0] <= TINY:
         return count
     keys[count, 0] = row
     keys[count, 1] = outcome
-    keys[count, 2] = is_hazard
+    keys[count, 2] = position
     forecasts[count, 0] = value[0]
     scale = 1 / value[0]
     for c in range(1, len(value)):
@@ -79,7 +80,9 @@ def _note(count: int, row: int, outcome: int, is_hazard: bool, value: Array, key
 
 
 @fast
-def _note_hazards(count: int, row: int, lost: Array, kept: float, ended: Array, keys: Array, forecasts: Array) -> int:
+def _note_hazards(
+    count: int, row: int, position: int, lost: Array, kept: float, ended: Array, keys: Array, forecasts: Array
+) -> int:
     """List the hazards of the dated moves over one leg, from the belief that was `lost` to each."""
     _add_up(lost, ended)
     if ended[0] <= TINY:
@@ -88,7 +91,7 @@ def _note_hazards(count: int, row: int, lost: Array, kept: float, ended: Array, 
     pull = 1 / (kept * hazard) - 1 / ended[0]
     for b in range(len(lost)):
         if lost[b, 0] > TINY:
-            count = _note(count, row, b, True, lost[b], keys, forecasts)
+            count = _note(count, row, b, position, lost[b], keys, forecasts)
             forecasts[count - 1, 0] *= hazard / ended[0]
             for c in range(1, len(ended)):
                 forecasts[count - 1, c] += pull * ended[c]
@@ -156,20 +159,20 @@ def forward(
             if impossible:
                 break
             if listing:
-                count = _note_hazards(count, r, lost, total[0], spare, keys, forecasts)
+                count = _note_hazards(count, r, position, lost, total[0], spare, keys, forecasts)
             _rescale(kept, total, belief, results[r])
         if listing and visit[r] and not impossible:
             if label[r] < size:
                 for seen in range(size):
                     _chance_of_labels(belief, meaning[seen], verified[r], confusion, kept)
                     _add_up(kept, total)
-                    count = _note(count, r, seen, False, total, keys, forecasts)
+                    count = _note(count, r, seen, AT_VISIT, total, keys, forecasts)
             for inside in range(0 if label[r] < size else 2):
                 for b in range(size):
                     excluded[b] = meaning[label[r], b] != inside
                 _chance_of_labels(belief, excluded, verified[r], confusion, kept)
                 _add_up(kept, total)
-                count = _note(count, r, OTHER, False, total, keys, forecasts)
+                count = _note(count, r, OTHER, AT_VISIT, total, keys, forecasts)
         _chance_of_labels(belief, meaning[label[r]], verified[r], confusion, kept)
         _add_up(kept, total)
         impossible = impossible or total[0] <= TINY

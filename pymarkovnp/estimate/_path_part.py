@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from pymarkovnp._types import TINY, Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.chain._schedule import Legs
 from pymarkovnp.estimate._climb import Evaluation
-from pymarkovnp.estimate._forward import CHANGE, ENTRY, OPEN, STAYED, UNSEEN, forward
+from pymarkovnp.estimate._forward import AT_VISIT, CHANGE, ENTRY, OPEN, STAYED, UNSEEN, forward
 from pymarkovnp.estimate._observation import ErrorModel, Sightings
 
 _JUST_BEFORE = 1 - 1e-9  # a dated move has the rates of the instant before it, which matters at a break
@@ -26,6 +27,7 @@ class Forecasts:
     row: Array
     outcome: Array  # the state seen or entered; negative for a set of states
     is_hazard: Array  # whether it is a cumulative hazard of a dated move, and not the chance of a label
+    time: Array  # since the row before: the middle of a hazard's leg
     expected: Array
     gradient: Array  # (forecasts, slots): of the log of `expected`
 
@@ -82,6 +84,7 @@ class PathPart:
     kind: Array
     length: Array
     leg: Array  # the distinct leg at each position along the paths
+    time: Array  # at each position, since the row before
     first_leg: Array  # the first position on the way to each row, and then the number of positions
 
     @classmethod
@@ -118,20 +121,35 @@ class PathPart:
         visit = ~(sightings.opens & sightings.verified)
         visit[dated] = not chain.continuous
         distinct = node[example], kind[example], length[example]
-        return cls(chain, error_model, rows, sightings, weight, visit, design, *distinct, leg, first_leg)
+        return cls(chain, error_model, rows, sightings, weight, visit, design, *distinct, leg, time, first_leg)
+
+    @cached_property
+    def _walks(self) -> tuple[Array, Array]:
+        """The distinct legs and origins whose rows of P are needed. After a verified row, few states are possible."""
+        seen, can_move = self.sightings, np.any(self.chain.allowed, axis=1)
+        possible = np.ones((len(self.leg), len(can_move)), dtype=bool)
+        rows = np.flatnonzero(np.roll(seen.verified, 1) & (np.diff(self.first_leg) > 0))
+        possible[self.first_leg[rows]] = seen.meaning[seen.label[rows - 1]]
+        needed = np.zeros((len(self.node), len(can_move)), dtype=bool)
+        position, state = np.nonzero(possible & can_move)
+        needed[self.leg[position], state] = True
+        leg, origin = np.nonzero(needed & np.isin(self.kind, (UNSEEN, OPEN))[:, None])
+        order = np.lexsort((self.length[leg], origin, self.node[leg]))
+        return leg[order], origin[order]
 
     def _leg_matrices(self, table: Array) -> tuple[Array, Array]:
         """Each distinct leg's (S, S) matrix, and its (S, S, moves) derivatives."""
         chain = self.chain
-        theta = (self.design @ table.T)[self.node]
-        chances = np.empty((len(theta), chain.n_states, chain.n_states))
-        slopes = np.empty((*chances.shape, chain.n_moves))
-        if (free := np.isin(self.kind, (UNSEEN, OPEN))).any():
-            chances[free], slopes[free] = chain.transition(theta[free], self.length[free])
+        theta = self.design @ table.T
+        chances = np.tile(np.eye(chain.n_states), (len(self.node), 1, 1))
+        slopes = np.zeros((*chances.shape, chain.n_moves))
+        leg, origin = self._walks
+        if len(leg):
+            chances[leg, origin], slopes[leg, origin] = chain.rows(theta, self.node[leg], origin, self.length[leg])
         if (stayed := self.kind == STAYED).any():
-            chances[stayed], slopes[stayed] = _stays(chain, theta[stayed], self.length[stayed])
-        if (dated := ~free & ~stayed).any():
-            chances[dated], slopes[dated] = _instants(chain, theta[dated], self.kind[dated] == ENTRY)
+            chances[stayed], slopes[stayed] = _stays(chain, theta[self.node[stayed]], self.length[stayed])
+        if (dated := np.isin(self.kind, (ENTRY, CHANGE))).any():
+            chances[dated], slopes[dated] = _instants(chain, theta[self.node[dated]], self.kind[dated] == ENTRY)
         return chances, slopes
 
     def _pass(self, table: Array, extras: Array, listing: bool) -> tuple[Array, Forecasts]:
@@ -148,8 +166,9 @@ class PathPart:
             seen.meaning, seen.label, seen.verified, seen.opens, self.visit, chain.exact,
             self.error_model.confusion(extras), self.error_model.first_state(extras), results, keys, forecasts,
         )  # fmt: skip
-        row, outcome, is_hazard = keys[:count].T
-        return results, Forecasts(row, outcome, is_hazard == 1, forecasts[:count, 0], forecasts[:count, 1:])
+        row, outcome, position = keys[:count].T
+        time = np.append(self.time, np.nan)[position]
+        return results, Forecasts(row, outcome, position != AT_VISIT, time, forecasts[:count, 0], forecasts[:count, 1:])
 
     def evaluate(self, table: Array, extras: Array, information: bool = True) -> Evaluation:
         results, forecasts = self._pass(table, extras, information)

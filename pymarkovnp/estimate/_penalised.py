@@ -21,7 +21,8 @@ _LONGEST_STEP = 1.0  # in a log scale
 _SETTLED_SCALES = 1e-3  # of log marginal likelihood left to gain
 _SETTLED_GAIN = 1e-3  # of log-likelihood: the coefficients then move by under a twentieth of a standard error
 _STEPS_PER_ROUND = 3
-CONVERGED_GAIN = 1e-3
+_CONVERGED_GAIN = 1e-3
+_PENALISED_GAIN = 1e-5  # the scales are no more exact than this
 FINAL_GAIN = 1e-9
 
 
@@ -139,6 +140,11 @@ class _Scales:
             self.of_block += share * block_step.clip(-_LONGEST_STEP, _LONGEST_STEP)
 
 
+def _finish(climber: Climber, penalty: Penalty, scales: Array) -> PenalisedFit:
+    left = climber.climb(penalty, _PENALISED_GAIN if len(scales) else FINAL_GAIN)
+    return PenalisedFit(climber.coefficients, climber.here, penalty, scales, left < _CONVERGED_GAIN)
+
+
 def fit_penalised(objective: Objective, prior: Prior, start: Array) -> PenalisedFit:
     """Learn the prior's scales and the coefficients in turn, until neither moves the other."""
     climber = Climber(objective, start)
@@ -151,6 +157,9 @@ def fit_penalised(objective: Objective, prior: Prior, start: Array) -> Penalised
         if climber.coefficients is before and tolerance <= _SETTLED_SCALES:
             break
         tolerance /= 10
-    penalty = prior.penalty(learner.scales)
-    left = climber.climb(penalty, FINAL_GAIN)
-    return PenalisedFit(climber.coefficients, climber.here, penalty, learner.scales, left < CONVERGED_GAIN)
+    return _finish(climber, prior.penalty(learner.scales), learner.scales)
+
+
+def refit(objective: Objective, fit: PenalisedFit) -> PenalisedFit:
+    """The maximum of a slightly different objective, under the same penalty."""
+    return _finish(Climber(objective, fit.coefficients), fit.penalty, fit.scales)

@@ -28,6 +28,11 @@ class Effect:
     order: Array  # of each column: 0, or n for a smooth's n-th wiggle
     curve: Array  # of each column: which copy of a smooth it belongs to, as there is one for each level of `by`
 
+    def curve_name(self, curve: int) -> str:
+        """The name of one copy of a smooth."""
+        line = self.names[int(np.flatnonzero((self.curve == curve) & (self.order == 0))[0])]
+        return line.replace(")[0]", ")", 1) if self.curve.any() else self.name
+
     def columns(self, by_factor: Mapping[str, Array], size: int) -> Array:
         """The raw columns, from each factor's own columns or codes."""
         blocks = []

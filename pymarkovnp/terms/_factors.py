@@ -105,7 +105,10 @@ class Smooth(Numeric):
 
     def columns(self, values: Values) -> Array:
         """(rows, 1 + wiggles)."""
-        x = self.measure(values)
+        return self.basis(self.measure(values))
+
+    def basis(self, x: Array) -> Array:
+        """The same, at values of the smoothed number."""
         if self.fenced:
             x = x.clip(*((self.extent.low, self.extent.high) if self.extent.wild else self.extent.fences))
         line = (_drawn_in(x, self.knee) - self.centre) / self.scale

@@ -22,6 +22,7 @@ _TRANSITIONS_PER_MOVE = 25  # in each group
 _GAP_GROUPS = 4
 _NEGLIGIBLE_COUNT = 1e-6
 OTHER_GROUPS = 3
+PAIRS_PER_COEFFICIENT = 12  # that a test needs for each estimated direction that it allows for
 _TOO_LARGE = f"The table would have over {MAX_CELLS:,} cells, or the chain too many moves."
 _FEW_SUBJECTS = "There are too few subjects to treat as clusters, so the test rests on the Markov property."
 _CONFOUNDED = (
@@ -73,10 +74,12 @@ def span_labels(values: Array, breaks: Array, show_one: object = None) -> list[s
     return [text(low) if text(low) == text(high) else f"{text(low)} to {text(high)}" for low, high in ends]
 
 
-def by_gap(chain: Chain, gap: Array, weight: Array, groups: int | None, nobs: int) -> Groups | TestResult:
-    """Groups by the length of the gap, or why there can be none."""
+def by_gap(
+    chain: Chain, gap: Array, weight: Array, groups: int | None, nobs: int, hidden: bool = False
+) -> Groups | TestResult:
+    """Groups by the length of the gap, or why there can be none. With `hidden` states, one group will do."""
     breaks = quantile_breaks(gap, weight, group_count(groups, nobs, chain, _GAP_GROUPS))
-    if len(breaks) == 0 and not chain.exact.any():
+    if len(breaks) == 0 and not (chain.exact.any() or hidden):
         reason = "All gaps are equal, so there are no gaps to compare. See markov_test() and homogeneity_test()."
         return untestable(GOF_NAME, GOF_NULL, reason)
     return Groups(GOF_NAME, GOF_NULL, "gap", span_labels(gap, breaks), breaks=breaks)

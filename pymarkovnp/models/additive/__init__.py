@@ -1,0 +1,1 @@
+"""Rates that are sums of linear, categorical and penalised smooth terms."""
