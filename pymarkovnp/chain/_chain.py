@@ -8,6 +8,9 @@ import numpy as np
 from pymarkovnp._types import Array
 
 MAX_MOVES = 1000  # the information matrix has the square of this many entries
+LEAST_ENTRY = 1e-100  # stands in for a rate or a chance of 0, so that θ is finite
+LEAST_STAYING = 1e-12  # the same for the chance of staying, which is known only to rounding error
+_MAX_THETA = 200.0  # the product of a few such sizes still fits a float
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,11 @@ class Chain:
         """The state that each move enters."""
         return np.nonzero(self.allowed)[1].copy()
 
+    @property
+    def possible(self) -> Array:
+        """(S, S) bool: the allowed moves, and staying."""
+        return self.allowed | np.eye(self.n_states, dtype=bool)
+
     @cached_property
     def leaves(self) -> Array:
         """(moves, S): 1 where the move leaves the state."""
@@ -54,13 +62,16 @@ class Chain:
 
     def entries(self, theta: Array) -> Array:
         """Each move's rate, or its probability in one step."""
-        size = np.exp(np.minimum(theta, 200))
+        size = np.exp(np.minimum(theta, _MAX_THETA))
         return size if self.continuous else size / (1 + size @ self.leaves)[..., self.source]
 
     def parameters(self, matrix: Array) -> Array:
         """The parameters of generators, or of one-step matrices; the inverse of `matrix`."""
-        moves = np.maximum(matrix[..., self.source, self.target], 1e-100)
-        return np.log(moves if self.continuous else moves / np.maximum(matrix[..., self.source, self.source], 1e-12))
+        entries = np.maximum(matrix[..., self.source, self.target], LEAST_ENTRY)
+        if self.continuous:
+            return np.log(entries)
+        staying = np.maximum(matrix[..., self.source, self.source], LEAST_STAYING)
+        return np.log(entries / staying)
 
     def drift(self, entries: Array) -> Array:
         """Entries laid out with zero row sums: the generator, or the one-step matrix less the identity."""
@@ -80,7 +91,8 @@ class Chain:
         entries = self.entries(theta)
         change = entries[..., None] * np.eye(self.n_moves)
         if not self.continuous:
-            change -= entries[..., :, None] * entries[..., None, :] * (self.source[:, None] == self.source)
+            same_source = self.source[:, None] == self.source
+            change -= entries[..., :, None] * entries[..., None, :] * same_source
         return self.drift(change)
 
     def power_table(self, entries: Array, gap: Array) -> Array:
@@ -95,9 +107,11 @@ class Chain:
         from pymarkovnp.chain._propagate import walk_rows
 
         order = np.lexsort((gap, origin, node))
-        entries, gap = np.ascontiguousarray(self.entries(theta)), gap[order].astype(float)
+        node = node[order].astype(np.int64)
+        origin = origin[order].astype(np.int64)
+        gap = gap[order].astype(float)
+        entries = np.ascontiguousarray(self.entries(theta))
         found = np.empty((len(order), self.n_states, self.n_moves + 1))
-        node, origin = node[order].astype(np.int64), origin[order].astype(np.int64)
         table = self.power_table(entries, gap)
         walk_rows(entries, node, origin, gap, self.source, self.target, self.continuous, table, 0, found)
         if (np.diff(order) < 0).any():
@@ -106,7 +120,8 @@ class Chain:
 
     def transition(self, theta: Array, gap: Array | float) -> tuple[Array, Array]:
         """P(gap) for each of (M, moves) parameters, shape (M, S, S), and its derivatives, (M, S, S, moves)."""
-        count, size = len(theta), self.n_states
-        node, origin = np.repeat(np.arange(count), size), np.tile(np.arange(size), count)
+        count = len(theta)
+        size = self.n_states
+        node, origin = np.divmod(np.arange(count * size), size)
         values, derivatives = self.rows(theta, node, origin, np.broadcast_to(gap, count)[node])
         return values.reshape(count, size, size), derivatives.reshape(count, size, size, self.n_moves)

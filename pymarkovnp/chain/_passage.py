@@ -7,7 +7,7 @@ that D may be a stack of complex perturbations of one chain, for derivatives by 
 
 import numpy as np
 
-from pymarkovnp._types import Array
+from pymarkovnp._types import TINY, Array
 from pymarkovnp.linalg._stacks import reachable
 
 
@@ -31,8 +31,8 @@ def _block(drift: Array, rows: Array, columns: Array) -> Array:
 def stationary(drift: Array, members: Array) -> Array:
     """The stationary distribution that lives on one closed class."""
     inside = _block(drift, members, members)
-    system = np.swapaxes(inside, -1, -2) / max(np.abs(inside).max(), 1e-300)
-    system[..., -1, :] = 1
+    system = np.swapaxes(inside, -1, -2) / max(np.abs(inside).max(), TINY)
+    system[..., -1, :] = 1  # one balance equation is redundant, and gives way to the sum of 1
     shares = np.zeros(drift.shape[:-1], drift.dtype)
     shares[..., members] = np.linalg.inv(system)[..., -1]
     return shares

@@ -16,6 +16,13 @@ from pymarkovnp._compiled import compiled
 from pymarkovnp._types import TINY, Array
 
 _LEVELS = 160  # squarings; enough for any gap that a float can tell from its neighbours
+_MOST_STEPS = 1e300  # keeps an infinite stretch from the exponent of a float
+_POISSON_TAIL = 1e-16  # a term with less weight is lost in rounding
+_WALK_IF_BUILT = 4  # steps; a longer stretch is quicker by a table of squarings that already exists
+_WALK_PER_STATE = 8  # building the table walks every state's row, so it pays only for longer stretches
+_LONGEST_WALK = 64  # and exp(-steps) must stay far from underflow
+_MOST_FORCED_TERMS = 16  # terms of the mixture taken, whatever their weight, to reach far states
+_SMALL_ADVANCE = 1.05  # a gap within this factor of the last one reaches no new state that matters
 fast = compiled(fastmath={"contract", "reassoc", "nsz"}, error_model="numpy", nogil=True)
 
 
@@ -45,20 +52,24 @@ def _walk(
         for c in range(width):
             work[0, a, c] = row[a, c]
             row[a, c] *= weight
-    old, done = 0, 0
-    while (done < least or done < steps or weight * steps > 1e-16 * (done + 1)) if continuous else done < steps:
+    old = 0  # which half of `work` holds the row after `done` steps
+    done = 0
+    while done < steps or (continuous and (done < least or weight * steps > _POISSON_TAIL * (done + 1))):
         new = 1 - old
         for a in range(size):
             for c in range(width):
                 work[new, a, c] = stay[a] * work[old, a, c]
         for k in range(len(source)):
-            a, b, chance = source[k], target[k], move[k]
+            a = source[k]
+            b = target[k]
+            chance = move[k]
             for c in range(width):
                 work[new, b, c] += chance * work[old, a, c]
             flow = chance * work[old, a, 0]
             work[new, b, k + 1] += flow
             work[new, a, k + 1] -= flow
-        old, done = new, done + 1
+        old = new
+        done += 1
         weight = weight * steps / done if continuous else 1.0 * (done >= steps)
         if weight > 0:
             for a in range(size):
@@ -76,7 +87,7 @@ def _multiply(row: Array, matrix: Array, out: Array) -> None:
             out[b, 0] += row[a, 0] * matrix[a, b, 0]
             for c in range(1, width):
                 out[b, c] += row[a, c] * matrix[a, b, 0] + row[a, 0] * matrix[a, b, c]
-    largest = 0
+    largest = 0  # the entry that best bears the rounding of the others
     for b in range(size):
         if out[b, 0] > out[largest, 0]:
             largest = b
@@ -94,7 +105,8 @@ def _advance(
 ) -> int:  # fmt: skip
     """Advance `row`, using the table of squarings for a long stretch. Return how many levels are built."""
     size = len(stay)
-    if steps > (4 if built else min(8 * size, 64)):
+    longest_walk = _WALK_IF_BUILT if built else min(_WALK_PER_STATE * size, _LONGEST_WALK)
+    if steps > longest_walk:
         whole = np.floor(steps)
         steps -= whole
         level = 0
@@ -109,12 +121,13 @@ def _advance(
                         _multiply(powers[level - 1, a], powers[level - 1], powers[level, a])
                 built += 1
             half = np.floor(whole / 2)
-            if whole > 2 * half:
+            if whole > 2 * half:  # this binary digit of the number of steps is 1
                 _multiply(row, powers[level], work[0])
                 for a in range(size):
                     for c in range(row.shape[1]):
                         row[a, c] = work[0, a, c]
-            whole, level = half, level + 1
+            whole = half
+            level += 1
     if steps > 0:
         _walk(row, steps, continuous, least, stay, move, source, target, work)
     return built
@@ -142,10 +155,14 @@ def walk_rows(
 
     `built` levels of `powers` are valid for the first node; the count for the last node is returned.
     """
-    size, width = out.shape[1], out.shape[2]
-    row, work = np.empty((size, width)), np.empty((2, size, width))
-    stay, totals, move = np.empty(size), np.empty(size), np.empty(width - 1)
-    pace, now = 1.0, 0.0
+    _, size, width = out.shape
+    row = np.empty((size, width))
+    work = np.empty((2, size, width))
+    stay = np.empty(size)
+    move = np.empty(width - 1)
+    totals = np.empty(size)
+    pace = 1.0
+    now = 0.0  # the gap that `row` has reached
     for u in range(len(node)):
         fresh = u == 0 or node[u] != node[u - 1]
         if fresh:
@@ -153,8 +170,9 @@ def walk_rows(
             built = built if u == 0 else 0
         if fresh or origin[u] != origin[u - 1]:
             row[:] = 0.0
-            row[origin[u], 0], now = 1.0, 0.0
-        least = min(size + 2, 16) if gap[u] > 1.05 * now else 0  # to reach the states that are far away
+            row[origin[u], 0] = 1.0
+            now = 0.0
+        least = min(size + 2, _MOST_FORCED_TERMS) if gap[u] > _SMALL_ADVANCE * now else 0
         steps = (gap[u] - now) * pace
         built = _advance(row, steps, continuous, least, stay, move, source, target, work, powers, built)
         now = gap[u]
@@ -164,5 +182,6 @@ def walk_rows(
 
 def power_table(size: int, n_moves: int, longest: float) -> Array:
     """Room for the squarings that `longest` steps need."""
-    levels = min(max(math.frexp(min(longest, 1e300))[1], 0) + 1, _LEVELS)
+    _, digits = math.frexp(min(longest, _MOST_STEPS))
+    levels = min(max(digits, 0) + 1, _LEVELS)
     return np.empty((levels, size, size, n_moves + 1))

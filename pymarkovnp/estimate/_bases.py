@@ -9,6 +9,8 @@ from scipy import sparse
 
 from pymarkovnp._types import Array
 
+_EDGE_NUDGE = 1e-9  # keeps a rounded value that lies on an edge in one piece, whatever its units
+
 
 def legendre(u: Array, count: int) -> Array:
     """The first `count` orthonormal Legendre polynomials on [0, 1], a column each."""
@@ -18,7 +20,8 @@ def legendre(u: Array, count: int) -> Array:
 def gauss_nodes(cells: int, order: int = 2) -> tuple[Array, Array]:
     """Nodes and weights of a Gauss rule in each of `cells` equal parts of [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
-    return (np.arange(cells)[:, None] + (nodes + 1) / 2).ravel() / cells, np.tile(weights / (2 * cells), cells)
+    places = np.arange(cells)[:, None] + (nodes + 1) / 2
+    return places.ravel() / cells, np.tile(weights / (2 * cells), cells)
 
 
 def banded(first: Array, values: Array, columns: int) -> Any:
@@ -73,7 +76,8 @@ class Basis:
 @lru_cache(maxsize=256)
 def _restriction(basis: Basis, top: int, dimension: int) -> Array:
     nodes, weights = basis.quadrature(top)
-    return dense(basis.design(nodes, top).T @ (sparse.diags_array(weights) @ basis.design(nodes, dimension)))
+    weighted_small = sparse.diags_array(weights) @ basis.design(nodes, dimension)
+    return dense(basis.design(nodes, top).T @ weighted_small)
 
 
 @dataclass(frozen=True)
@@ -91,7 +95,8 @@ class Trigonometric(Basis):
         turn = np.exp(2j * np.pi * u)
         wave = np.sqrt(2) * turn
         for k in range(1, dimension, 2):
-            values[k], values[k + 1] = wave.imag, wave.real
+            values[k] = wave.imag
+            values[k + 1] = wave.real
             wave *= turn
         return values[:dimension].T
 
@@ -130,7 +135,9 @@ class Piecewise(Basis):
         return f"a multiple of {self.degree + 1}"
 
     def dimensions(self, limit: int) -> list[int]:
-        return [(self.degree + 1) << level for level in range((limit // (self.degree + 1)).bit_length())]
+        width = self.degree + 1
+        levels = (limit // width).bit_length()
+        return [width * 2**level for level in range(levels)]
 
     def has(self, dimension: int) -> bool:
         return dimension % (self.degree + 1) == 0
@@ -141,9 +148,9 @@ class Piecewise(Basis):
     def design(self, u: Array, dimension: int) -> Any:
         width = self.degree + 1
         pieces = dimension // width
-        # The nudge keeps a rounded value that lies on an edge in one piece, whatever its units.
-        piece = np.minimum((u * pieces + 1e-9).astype(np.intp), pieces - 1)
-        return banded(piece * width, np.sqrt(pieces) * legendre(u * pieces - piece, width), dimension)
+        piece = np.minimum((u * pieces + _EDGE_NUDGE).astype(np.intp), pieces - 1)
+        values = np.sqrt(pieces) * legendre(u * pieces - piece, width)
+        return banded(piece * width, values, dimension)
 
     def quadrature(self, dimension: int) -> tuple[Array, Array]:
         return gauss_nodes(dimension // (self.degree + 1), self.degree + 1)

@@ -16,17 +16,20 @@ from scipy import special
 
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
+from pymarkovnp.estimate._bandwidths import bandwidth_ladder
+from pymarkovnp.estimate._expansion import Expansion, bin_widths, expand
 from pymarkovnp.estimate._pairs import Pairs, bin_covariates
-from pymarkovnp.estimate._selection import Expansion, bin_widths, expand
+from pymarkovnp.estimate._selection import FINEST_KERNEL
 
 _MOST_NODES = 60  # the cost grows with their cube
 _FEWEST_NODES = 4  # a quadratic passes through any three values
 _MOST_BLOCK_ROWS = 4000  # nodes × moves; the scores' covariance can hold the square of this
-_WINDOWS = 0.7 * 0.8 ** np.arange(40)  # in deviations of the covariate; a wider bend is as good as quadratic
-_FINEST_WINDOW = 0.6  # of the distance between nodes; any narrower window sees the same single node
+_WIDEST_WINDOW = 0.7  # in deviations of the covariate; a wider bend is as good as quadratic
+_WINDOW_RATIO = 0.8
 _SEEN_SHARE = 1 / 3  # of the variance; this mix makes a count's z-score nearly its likelihood ratio's root
 _LEAST_VARIANCE = 0.05  # in moves; a window that expects fewer holds only rounding error
-_TINY = 1e-9  # stands in for the information of a move that is never seen
+_LEAST_INFORMATION = 1e-9  # stands in for that of a move that is never seen
+_SINGULAR = 1e-9  # share of the largest eigenvalue below which a local quadratic is not determined
 
 
 def _gaussian_weights(centres: Array, positions: Array, width: float) -> Array:
@@ -48,11 +51,10 @@ class _Scores:
         """The variance mixes the one seen over subjects with the model's, which is raised if subjects differ."""
         nodes, moves = expansion.score.shape
         shared = expansion.shared
-        rows = np.repeat(np.arange(nodes), np.diff(shared.indptr))
         seen = np.zeros((moves, nodes, nodes))
-        seen[:, rows, shared.indices] = np.einsum("bmm->mb", shared.data)
+        seen[:, expansion.block_rows, shared.indices] = np.einsum("bmm->mb", shared.data)
         information = np.einsum("nmm->mn", expansion.information)
-        dispersion = np.einsum("mnn->m", seen) / np.maximum(information.sum(axis=1), _TINY)
+        dispersion = np.einsum("mnn->m", seen) / np.maximum(information.sum(axis=1), _LEAST_INFORMATION)
         expected = np.maximum(dispersion, 1)[:, None] * information
         covariance = _SEEN_SHARE * seen + (1 - _SEEN_SHARE) * expected[:, :, None] * np.eye(nodes)
         return cls(expansion.positions[:, 0], expansion.score.T, information, covariance)
@@ -63,7 +65,7 @@ class _Scores:
         design = offsets[:, :, None] ** np.arange(3)
         weighted = design * _gaussian_weights(self.positions, self.positions, bandwidth)[:, :, None]
         gram = np.tensordot(self.information, weighted[:, :, :, None] * design[:, :, None], axes=(1, 1))
-        intercept = np.linalg.pinv(gram, hermitian=True, rcond=_TINY)[:, :, 0]
+        intercept = np.linalg.pinv(gram, hermitian=True, rcond=_SINGULAR)[:, :, 0]
         smoother = np.einsum("mak,abk->mab", intercept, weighted)
         leave = np.eye(len(self.positions)) - self.information[:, :, None] * smoother
         score = np.einsum("mab,mb->ma", leave, self.score)
@@ -94,8 +96,8 @@ class BendScan:
         centres = bin_covariates(column, bins)[1][:, 0]
         if len(centres) < _FEWEST_NODES:
             return cls([], centres, np.empty(0))
-        widths = _WINDOWS * column.std()
-        widths = widths[widths >= _FINEST_WINDOW * np.median(np.diff(centres))]
+        finest = FINEST_KERNEL * float(np.median(np.diff(centres)))
+        widths = bandwidth_ladder(_WIDEST_WINDOW * column.std(), _WINDOW_RATIO, finest)
         return cls([_Scores.of(expand(chain, pairs, bins)) for pairs in strata], centres, widths)
 
     def missed_by(self, bandwidth: float, level: float) -> float | None:

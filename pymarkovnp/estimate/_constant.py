@@ -9,6 +9,7 @@ from pymarkovnp.estimate._optimiser import FULL_TOLERANCE, Maximum, maximize
 from pymarkovnp.estimate._pairs import Cells
 
 ROUGH_TOLERANCE = 1e-2  # in log-likelihood: enough to compare fits, or to start another
+_START_DEPTH = 3.0  # the furthest that a start lies below a move's crude θ, so that slopes have a grip
 _LEAST_CHANCE = 1e-14  # stands in for a frequency of 0, so that its log odds are finite
 _PSEUDO_COUNT = 0.1  # keeps a start off the boundary
 _LONGEST_START_GAP = 50  # frequencies over more steps say little about one
@@ -29,6 +30,11 @@ def fit_counts(chain: Chain, cells: Cells, weights: Array, tolerance: float = FU
     if not chain.continuous:
         _try_other_roots(best, chain, cells, weights, tolerance)
     return best
+
+
+def off_boundary(theta: Array, chain: Chain, cells: Cells, weights: Array) -> Array:
+    """A constant fit with its vanishing moves raised, as the start of a fit with slopes."""
+    return np.maximum(theta, crude_parameters(chain, cells, weights) - _START_DEPTH)
 
 
 def _fit_from(theta: Array, chain: Chain, cells: Cells, weights: Array, tolerance: float) -> Maximum:

@@ -55,11 +55,11 @@ def _uniform(u: Array) -> Array:
 KERNELS = {
     kernel.name: kernel
     for kernel in (
-        Kernel("gaussian", _gaussian, 1.0, 8.1),
-        Kernel("epanechnikov", _epanechnikov, 1 / 5, 1.0),
-        Kernel("biweight", _biweight, 1 / 7, 1.0),
-        Kernel("triangular", _triangular, 1 / 6, 1.0),
-        Kernel("uniform", _uniform, 1 / 3, 1.0),
+        Kernel("gaussian", _gaussian, variance=1.0, reach=8.1),
+        Kernel("epanechnikov", _epanechnikov, variance=1 / 5, reach=1.0),
+        Kernel("biweight", _biweight, variance=1 / 7, reach=1.0),
+        Kernel("triangular", _triangular, variance=1 / 6, reach=1.0),
+        Kernel("uniform", _uniform, variance=1 / 3, reach=1.0),
     )
 }
 
@@ -68,3 +68,20 @@ def get_kernel(name: str) -> Kernel:
     """Look up a kernel by name."""
     check_choice("kernel", name, KERNELS)
     return KERNELS[name]
+
+
+def kernel_weights(kernel: Kernel, bandwidth: Array, points: Array, covariates: Array) -> Array:
+    """(points, rows) product-kernel weights, scaled to a peak of 1 and cut off at the kernel's reach."""
+    finite = np.flatnonzero(np.isfinite(bandwidth))
+    if len(finite) == 0:
+        return np.ones((len(points), len(covariates)))
+
+    def along(k: int) -> Array:
+        u = np.subtract.outer(points[:, k], covariates[:, k])
+        u /= bandwidth[k]
+        return kernel.relative(u)
+
+    weights = along(finite[0])
+    for k in finite[1:]:
+        weights *= along(k)
+    return weights

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymarkovnp._checks import check_memory
 from pymarkovnp._errors import DataError
-from pymarkovnp._types import Array
+from pymarkovnp._types import TINY, Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.estimate._pairs import Cells
 from pymarkovnp.linalg._functions import exponential
@@ -15,6 +15,8 @@ from pymarkovnp.linalg._generators import to_generator
 from pymarkovnp.linalg._logarithm import principal_log
 
 _COMMON = 0.2  # a gap bounds the automatic range if it is at least this frequent, relative to the commonest
+_FORBIDDEN_RATE = -1e100  # below any true entry, so that every regularisation sets it to zero
+_WORKING_COPIES = 6  # of the stack of all points' and gaps' matrices
 
 
 def choose_gaps(gaps: Any, seen: Array, counts: Array) -> Array:
@@ -28,8 +30,11 @@ def choose_gaps(gaps: Any, seen: Array, counts: Array) -> Array:
         asked = np.array([np.nan])
     if len(asked) == 0 or not ((asked >= 1) & (asked == np.rint(asked))).all():
         raise DataError(f"gaps={gaps!r} must be whole numbers of at least 1: a tuple (least, greatest), or a list.")
-    is_range = isinstance(gaps, tuple) and len(asked) == 2
-    chosen = seen[(seen >= asked[0]) & (seen <= asked[1])] if is_range else seen[np.isin(seen, asked)]
+    if isinstance(gaps, tuple) and len(asked) == 2:
+        least, greatest = asked
+        chosen = seen[(seen >= least) & (seen <= greatest)]
+    else:
+        chosen = seen[np.isin(seen, asked)]
     if len(chosen) == 0:
         raise DataError(f"gaps={gaps!r} has none of the data's gaps, which run from {seen[0]:g} to {seen[-1]:g}.")
     return chosen
@@ -53,13 +58,13 @@ class Roots:
     def weights(self) -> Array:
         """Equation (9), over the gaps that have a logarithm."""
         kept = self.counts * self.usable
-        return kept / np.maximum(kept.sum(axis=1, keepdims=True), 1e-300)
+        return kept / np.maximum(kept.sum(axis=1, keepdims=True), TINY)
 
     def aggregate(self, chain: Chain) -> Array:
         """(points, S, S): the weighted mean of the roots; NaN where no gap is left."""
         roots = exponential(self.generators.reshape(-1, *self.logs.shape[2:])).reshape(self.logs.shape)
         mean = np.einsum("mg,mgij->mij", self.weights, np.nan_to_num(roots))
-        mean = np.maximum(mean, 0) * (chain.allowed | np.eye(chain.n_states, dtype=bool))
+        mean = np.maximum(mean, 0) * chain.possible
         mean[~self.usable.any(axis=1)] = np.nan
         return mean / mean.sum(axis=2, keepdims=True)
 
@@ -68,19 +73,19 @@ def take_roots(chain: Chain, cells: Cells, weights: Array, gaps: Array, regulari
     """Estimate each gap's matrix by equation (6) from (points, cells) weighted counts, and take its logarithm."""
     size = chain.n_states
     shape = (len(weights), len(gaps), size, size)
-    check_memory(6 * np.prod(shape, dtype=float), "The root estimator", "Use fewer points or fewer gaps.")
+    check_memory(_WORKING_COPIES * np.prod(shape, dtype=float), "The root estimator", "Use fewer points or fewer gaps.")
     used = np.isin(cells.gap, gaps)
-    index = (np.searchsorted(gaps, cells.gap[used]) * size + cells.origin[used]) * size + cells.destination[used]
+    which_gap = np.searchsorted(gaps, cells.gap[used])
+    index = (which_gap * size + cells.origin[used]) * size + cells.destination[used]
     counts = cells.totals(weights[:, used], index, len(gaps) * size * size).reshape(shape)
     totals = counts.sum(axis=3, keepdims=True)
-    fixed = chain.allowed.sum(axis=1) == 0
-    matrices = np.where(fixed[:, None], np.eye(size), counts / np.where(totals > 0, totals, 1))
-    complete = ((totals[..., 0] > 0) | fixed).all(axis=2)
+    absorbing = chain.allowed.sum(axis=1) == 0
+    matrices = np.where(absorbing[:, None], np.eye(size), counts / np.where(totals > 0, totals, 1))
+    complete = ((totals[..., 0] > 0) | absorbing).all(axis=2)
     logs = np.full(shape, np.nan)
     logs[complete] = principal_log(matrices[complete])
     logs /= gaps[:, None, None]
-    # A forbidden move is made the most negative entry there can be, which every method then sets to zero.
-    forbidden = ~(chain.allowed | np.eye(size, dtype=bool))
-    generators = to_generator(np.where(forbidden, -1e100, logs), regularization)
+    forbidden = ~chain.possible
+    generators = to_generator(np.where(forbidden, _FORBIDDEN_RATE, logs), regularization)
     generators[np.isnan(logs)] = np.nan
     return Roots(totals.sum(axis=(2, 3)), complete, logs, generators)

@@ -13,15 +13,21 @@ from pymarkovnp.chain._chain import MAX_MOVES, Chain
 from pymarkovnp.estimate._bandwidths import spread
 from pymarkovnp.estimate._fitted import fitted_parameters, pair_llf
 from pymarkovnp.estimate._kernels import Kernel
-from pymarkovnp.estimate._local import LocalFit, LocalLikelihood, Uncertainty
+from pymarkovnp.estimate._local import SLOPE_TOLERANCE, LocalFit, LocalLikelihood
 from pymarkovnp.estimate._pairs import Cells, Pairs
 from pymarkovnp.estimate._root import take_roots
-from pymarkovnp.estimate._selection import select_smoothing
+from pymarkovnp.estimate._selection import Selection, select_smoothing
+from pymarkovnp.estimate._uncertainty import Uncertainty
 from pymarkovnp.linalg._generators import METHODS
 
 _MAX_CROSS_VALIDATED = 400  # coefficients in a local linear fit
-CROSS_VALIDATED = "cross-validation over subjects"
+_THUMB_FACTOR = 2.0  # twice the normal reference rule, as each of many moves is rare
+_ANCHOR_SPACING = (0.6, 1.0)  # in deviations of the kernel, by degree; slopes let fits lie further apart
+
+# How a bandwidth or the degree was settled.
 GIVEN = "given"
+CROSS_VALIDATED = "cross-validation over subjects"
+_RULE_OF_THUMB = "a rule of thumb, as there are too many moves to cross-validate"
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,16 +87,25 @@ def settle_smoothing(
     chain: Chain, strata: list[Pairs], kernel: Kernel, bandwidth: Array, degrees: list[int]
 ) -> tuple[Array, int, tuple[str, ...]]:
     """Choose what the user left open, and say how each choice was made."""
-    free, how = np.isnan(bandwidth), CROSS_VALIDATED
-    if chain.n_moves * (1 + len(bandwidth)) <= _MAX_CROSS_VALIDATED or len(bandwidth) == 0:
+    free = np.isnan(bandwidth)
+    n_terms = len(bandwidth)
+    if n_terms == 0 or chain.n_moves * (1 + n_terms) <= _MAX_CROSS_VALIDATED:
+        how = CROSS_VALIDATED
         selection = select_smoothing(chain, strata, kernel, bandwidth, degrees)
-        bandwidth, degree = selection.bandwidth, selection.degree
     else:
-        covariates = np.concatenate([pairs.covariates for pairs in strata])
-        factor = 2 * (len(covariates) / chain.n_states) ** (-1 / (4 + len(bandwidth))) / np.sqrt(kernel.variance)
-        bandwidth = np.where(free, [factor * spread(column) for column in covariates.T], bandwidth)
-        degree, how = degrees[0], "a rule of thumb, as there are too many moves to cross-validate"
-    return bandwidth, degree, tuple(how if chosen else GIVEN for chosen in [*free, len(degrees) > 1])
+        how = _RULE_OF_THUMB
+        selection = Selection(np.where(free, _rule_of_thumb(chain, strata, kernel), bandwidth), degrees[0])
+    was_open = [*free, len(degrees) > 1]
+    return selection.bandwidth, selection.degree, tuple(how if is_open else GIVEN for is_open in was_open)
+
+
+def _rule_of_thumb(chain: Chain, strata: list[Pairs], kernel: Kernel) -> Array:
+    """Bandwidths that shrink at the best rate in the number of pairs from each state."""
+    covariates = np.concatenate([pairs.covariates for pairs in strata])
+    n_pairs, n_terms = covariates.shape
+    shrinkage = (n_pairs / chain.n_states) ** (-1 / (4 + n_terms))
+    factor = _THUMB_FACTOR * shrinkage / np.sqrt(kernel.variance)
+    return np.array([factor * spread(column) for column in covariates.T])
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,13 +133,13 @@ class StrataFit:
 
         def fit_at(smoother: LocalLikelihood, points: Array) -> tuple[Array, Array]:
             if method == "likelihood":
-                fit = smoother.fit(points, tolerance=1e-8)
+                fit = smoother.fit(points, SLOPE_TOLERANCE)
                 return fit.theta, fit.slopes
             roots = take_roots(self.chain, *smoother.counts(points), options.gaps, options.regularization)
             theta = self.chain.parameters(roots.aggregate(self.chain))
             return theta, np.zeros((len(points), points.shape[1], self.chain.n_moves))
 
-        spacing = options.bandwidth * np.sqrt(options.kernel.variance) * (1.0 if options.degree else 0.6)
+        spacing = options.bandwidth * np.sqrt(options.kernel.variance) * _ANCHOR_SPACING[bool(options.degree)]
         return [
             None if one is None else fitted_parameters(self.chain, partial(fit_at, one), one.pairs.covariates, spacing)
             for one in self.smoothers
@@ -142,11 +157,13 @@ class StrataFit:
 
     def pair_parameters(self) -> tuple[Array, Array]:
         """The parameters of all strata in one array, and the row of it that each pair has."""
-        node, parts = np.empty(sum(map(len, self.rows)), np.intp), [np.empty((0, self.chain.n_moves))]
+        node = np.empty(sum(map(len, self.rows)), np.intp)
+        parts = [np.empty((0, self.chain.n_moves))]
         for rows, fitted in zip(self.rows, self.values, strict=True):
             if fitted is not None:
-                node[rows] = fitted[1] + sum(map(len, parts))
-                parts.append(fitted[0])
+                theta, own_node = fitted
+                node[rows] = own_node + sum(map(len, parts))
+                parts.append(theta)
         return np.concatenate(parts), node
 
     @cached_property
@@ -158,8 +175,10 @@ class StrataFit:
                 continue
             if smoother.parametric and self.options.method == "likelihood":
                 total += smoother.fit(pairs.covariates[:1]).llf[0]
-            elif np.isnan(fitted[0]).any() or (self.chain.n_moves > MAX_MOVES and (pairs.gap != 1).any()):
+                continue
+            theta, node = fitted
+            is_too_costly = self.chain.n_moves > MAX_MOVES and (pairs.gap != 1).any()
+            if is_too_costly or np.isnan(theta).any():
                 return np.nan
-            else:
-                total += pairs.weight @ pair_llf(self.chain, *fitted, pairs.origin, pairs.destination, pairs.gap)
+            total += pairs.weight @ pair_llf(self.chain, theta, node, pairs.origin, pairs.destination, pairs.gap)
         return float(total)

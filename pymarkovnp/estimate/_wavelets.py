@@ -15,9 +15,11 @@ from scipy import sparse
 from pymarkovnp._types import Array
 from pymarkovnp.estimate._bases import Basis, banded, gauss_nodes
 
-SUPPORT = 7
 MOMENTS = 4
+SUPPORT = 2 * MOMENTS - 1  # cells that one scaling function covers
 STEPS = 4096  # tabulated values of the scaling function in a unit of its argument
+_FIRST_LEVEL = 3  # 2³ functions are the fewest that hold those of both ends
+_QUADRATURE_CELLS = 32  # for each function, which is too rough for a rule of high order
 
 
 @cache
@@ -30,11 +32,13 @@ def _translates() -> Array:
     index = 2 * np.arange(SUPPORT + 1)[:, None] - np.arange(SUPPORT + 1)
     refine = np.where((index >= 0) & (index <= SUPPORT), taps[index % len(taps)], 0)
     system = np.vstack([refine - np.eye(SUPPORT + 1), np.ones(SUPPORT + 1)])
-    values = np.linalg.lstsq(system, np.eye(SUPPORT + 2)[-1], rcond=None)[0]
+    right_side = np.append(np.zeros(SUPPORT + 1), 1)  # the last row makes the values sum to 1
+    values = np.linalg.lstsq(system, right_side, rcond=None)[0]
     for level in range(STEPS.bit_length() - 1):
         finer = np.zeros(2 * len(values) - 1)
         for k, tap in enumerate(taps):
-            finer[k << level : (k << level) + len(values)] += tap * values
+            shift = k * 2**level
+            finer[shift : shift + len(values)] += tap * values
         values = finer
     return values[np.arange(STEPS + 1)[:, None] + STEPS * np.arange(SUPPORT)[::-1]]
 
@@ -77,7 +81,7 @@ class Wavelet(Basis):
         return "a power of 2, from 8 on"
 
     def dimensions(self, limit: int) -> list[int]:
-        return [1 << level for level in range(3, limit.bit_length())]
+        return [2**level for level in range(_FIRST_LEVEL, limit.bit_length())]
 
     def has(self, dimension: int) -> bool:
         return dimension in self.dimensions(dimension)
@@ -86,4 +90,4 @@ class Wavelet(Basis):
         return _scaling(u, dimension) @ _merge(dimension)
 
     def quadrature(self, dimension: int) -> tuple[Array, Array]:
-        return gauss_nodes(32 * dimension)
+        return gauss_nodes(_QUADRATURE_CELLS * dimension)

@@ -5,6 +5,11 @@ from scipy import special
 
 from pymarkovnp._checks import check_alpha
 from pymarkovnp._types import Array
+from pymarkovnp.inference._forms import correlation_spectrum
+
+_DRAWS = 4000  # they leave an error of about 1% in a 95% critical value
+_FEWEST_TAIL_DRAWS = 20  # with fewer beyond it, a quantile is too far out to simulate
+_NEGLIGIBLE_DIRECTION = 1e-9  # share of the largest eigenvalue
 
 
 def normal_critical(alpha: float) -> float:
@@ -13,7 +18,7 @@ def normal_critical(alpha: float) -> float:
     return float(-special.ndtri(alpha / 2))
 
 
-def band_critical(covariance: Array, alpha: float, rng: np.random.Generator, draws: int = 4000) -> float:
+def band_critical(covariance: Array, alpha: float, rng: np.random.Generator, draws: int = _DRAWS) -> float:
     """The 1 - alpha quantile of max |Z_k| / sd(Z_k) for a centred normal vector with this covariance.
 
     Points with no variance, or NaN, are left out. The result lies between the pointwise and Šidák values.
@@ -23,16 +28,14 @@ def band_critical(covariance: Array, alpha: float, rng: np.random.Generator, dra
     keep = np.isfinite(variance) & (variance > 0)
     if keep.sum() < 2:
         return pointwise
-    scale = np.sqrt(variance[keep])
-    values, vectors = np.linalg.eigh(covariance[np.ix_(keep, keep)] / np.outer(scale, scale))
-    large = values > 1e-9 * values.max()
-    if large.sum() == 1:
+    values, vectors = correlation_spectrum(covariance[np.ix_(keep, keep)], _NEGLIGIBLE_DIRECTION)
+    if len(values) == 1:
         return pointwise
     sidak = normal_critical(-np.expm1(np.log1p(-alpha) / keep.sum()))
-    if alpha * draws < 20:  # too far out in the tail to simulate
+    if alpha * draws < _FEWEST_TAIL_DRAWS:
         return sidak
     # The symmetric root does not depend on the eigenvectors' signs, so rounding cannot change the draws.
-    root = (vectors[:, large] * np.sqrt(values[large])) @ vectors[:, large].T
+    root = (vectors * np.sqrt(values)) @ vectors.T
     maxima = np.abs(rng.standard_normal((draws, len(root))) @ root).max(axis=1)
     return float(np.clip(np.quantile(maxima, 1 - alpha), pointwise, sidak))
 

@@ -7,14 +7,15 @@ their cumulative hazard, and the other destinations with their chances given tha
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
 
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)
-_TINY = 1e-280  # a chance below this has underflowed
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(4)  # enough, as a hazard is smooth between visits
+_UNDERFLOW = 1e-280  # a chance below this has underflowed
 _MAX_KEPT = 2**20  # numbers in a stratum's gradients, up to which they are kept between passes
 _RAKING_STEPS = 12  # need not converge: the regression that follows removes what is left
 
@@ -54,7 +55,7 @@ class Outcomes:
 
 def ratio(top: Array, bottom: Array) -> Array:
     """The quotient, or 0 where the divisor has underflowed."""
-    return np.where(bottom > _TINY, top / np.maximum(bottom, _TINY), 0)
+    return np.where(bottom > _UNDERFLOW, top / np.maximum(bottom, _UNDERFLOW), 0)
 
 
 def _shares(chances: Array) -> Array:
@@ -143,8 +144,9 @@ class Departures:
         return list(self._work_out())
 
     def _work_out(self) -> Iterator[Outcomes]:
-        chain, records = self.chain, self.records
-        spans = list(zip([0.0, *self.breaks], [*self.breaks, np.inf], strict=True))
+        chain = self.chain
+        records = self.records
+        spans = list(pairwise([0.0, *self.breaks, np.inf])) if chain.exact.any() else []
         for start in range(0, len(self.rows), self.chunk):
             rows = self.rows[start : start + self.chunk]
             entered = chain.exact[records.destination[rows]]
@@ -152,7 +154,7 @@ class Departures:
                 yield _visits(chain, records, rows[~entered])
             if entered.any():
                 yield _entries(chain, records, rows[entered])
-            for low, high in spans if chain.exact.any() else ():
+            for low, high in spans:
                 at_risk = rows[records.gap[rows] > low]
                 if len(at_risk):
                     yield _exposure(chain, records, at_risk, low, high)

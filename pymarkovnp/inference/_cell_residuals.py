@@ -23,6 +23,7 @@ _GAP_POWERS = np.array([1, 2])  # shared misfit is a quadratic in a bounded func
 _COLLINEAR = 1e-9  # share of a nuisance's variance below which the others are taken to span it
 _MIN_UNFITTED = 0.5  # the least share of the residuals' variance that a refit is taken to leave
 _CHUNK = 2**19  # numbers in the features of one chunk of records
+_FEWEST_CHUNK_RECORDS = 16  # in smaller chunks, Python's overhead would dominate
 
 
 @dataclass(frozen=True)
@@ -132,14 +133,16 @@ class StratumResiduals:
         stratum = _Sums.zeros(n_cells + self._n_scores)
         score_information = np.zeros((self._n_scores, self._n_scores))
         scores = slice(self._width, self._width + self._n_scores)
-        chunk = max(_CHUNK // (chain.n_states * (self._width + self._n_scores + self._n_misfits)), 16)
+        n_features = self._width + self._n_scores + self._n_misfits
+        chunk = max(_CHUNK // (chain.n_states * n_features), _FEWEST_CHUNK_RECORDS)
         for origin in np.intersect1d(chain.source, records.origin):
             departures = Departures(chain, records, origin, breaks, chunk, raked=shared_misfit)
             sums = self._sum_origin(departures, totals.counts[:, origin])
             score_information += sums.information[scores, scores]
             self._add_origin(departures, sums, stratum, totals)
 
-        self._on_scores = stratum.regression(n_cells, slice(n_cells, None), unit_diagonal(score_information)[1])
+        _, score_scale = unit_diagonal(score_information)
+        self._on_scores = stratum.regression(n_cells, slice(n_cells, None), score_scale)
         remaining = stratum.less(self._on_scores)
         totals.residual += remaining.residual
         totals.covariance += remaining.covariance
@@ -196,7 +199,8 @@ class StratumResiduals:
         totals.raw_covariance[block] += sums.covariance[:width, :width]
         if self._shared_misfit:
             of_covariates = slice(kept, -len(_GAP_POWERS) * self._chain.n_states)
-            totals.covariance_ignoring_gaps[block] += sums.less(sums.regression(width, of_covariates)).covariance
+            on_covariates = sums.regression(width, of_covariates)
+            totals.covariance_ignoring_gaps[block] += sums.less(on_covariates).covariance
 
     def record_terms(self, directions: Array) -> tuple[Array, float]:
         """Split the stratum's residuals along some directions into a term for each record, and estimate their squares.
@@ -238,7 +242,8 @@ class StratumResiduals:
 
     def _origin_terms(self, origin: _Origin, combinations: Array) -> tuple[Array, float]:
         """The terms of one origin's records and their dispersion, both about a refit with all nuisances."""
-        rows, size = origin.departures.rows, self._chain.n_states
+        rows = origin.departures.rows
+        size = self._chain.n_states
         on_misfit = origin.on_misfit
         coefficients = on_misfit.coefficients + on_misfit.expand(self._on_scores.coefficients[origin.index])
         importance = self._importance(rows, combinations)
@@ -254,7 +259,8 @@ class StratumResiduals:
             residual = weight * (outcomes.observed - refitted)
             distinct, record = np.unique(np.searchsorted(rows, outcomes.rows), return_inverse=True)
             residuals[distinct] += sum_by(record, residual)
-            terms[distinct] += sum_by(record, np.einsum("nd,ndf->nf", residual[:, used], features) @ combinations)
+            by_feature = np.einsum("nd,ndf->nf", residual[:, used], features)
+            terms[distinct] += sum_by(record, by_feature @ combinations)
             variance = weight**2 * outcomes.expected
             implied += np.diag(variance.sum(axis=0))
             if outcomes.exclusive:

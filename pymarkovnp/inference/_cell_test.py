@@ -14,18 +14,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymarkovnp._groups import sum_by
-from pymarkovnp._types import Array
+from pymarkovnp._types import TINY, Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.inference._cell_outcomes import Records, ratio
 from pymarkovnp.inference._cell_residuals import CellTotals, StratumResiduals
 
 __all__ = ["MAX_CELLS", "CellTest", "Records", "cell_test", "quantile_breaks"]
 
-MAX_CELLS = 4000
-_MIN_EXPECTED = 5.0
+MAX_CELLS = 4000  # their covariance holds the square of this
+_MIN_EXPECTED = 5.0  # the usual least count for a χ² approximation
 _MIN_VARIANCE = 0.05  # share of a direction's variance that must survive the estimation
 _MIN_DESIGN_EFFECT = 0.25  # an estimate below this is noise, and could be negative
 _NEGLIGIBLE_NOISE = 1e-12  # relative variance of the design effect that is only rounding
+_TIED = 1e-9  # values that differ only by rounding are tied, so that groups do not depend on units
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ def cell_test(
     observed, expected, expected2 = totals.counts
     pooling = _pooling(chain, ratio(expected**2, expected2))
     raw_variance = np.sum((pooling @ totals.raw_covariance) * pooling, axis=1, keepdims=True)
-    pooling /= np.sqrt(np.maximum(raw_variance, 1e-300))
+    pooling /= np.sqrt(np.maximum(raw_variance, TINY))
     directions = _directions(pooling, totals.covariance)
     rank = directions.shape[1]
     possible = _directions(pooling, totals.covariance_ignoring_gaps).shape[1] if shared_misfit else 0
@@ -135,10 +136,11 @@ def cell_test(
 def quantile_breaks(values: Array, weights: Array, most: int) -> Array:
     """Cuts between distinct values that make up to `most` groups of about equal weight."""
     order = np.argsort(values, kind="stable")
-    values, shares = values[order], np.cumsum(weights[order]) / weights.sum()
-    # Values that differ only by rounding count as tied, so that the groups do not depend on units.
-    ends = np.flatnonzero(np.diff(values) > 1e-9 * np.minimum(np.abs(values[1:]), values[-1] - values[0]))
+    values = values[order]
+    shares = np.cumsum(weights[order]) / weights.sum()
+    magnitude = np.minimum(np.abs(values[1:]), values[-1] - values[0])
+    ends = np.flatnonzero(np.diff(values) > _TIED * magnitude)
     if len(ends) >= most:
-        targets = np.arange(1, most) / most + 1e-9
+        targets = np.arange(1, most) / most + _TIED  # of two cuts that are equally near, take the later
         ends = np.unique([ends[np.abs(shares[ends] - target).argmin()] for target in targets])
     return (values[ends] + values[ends + 1]) / 2 if len(ends) else np.array([])

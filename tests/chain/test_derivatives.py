@@ -9,9 +9,9 @@ from scipy import linalg, stats
 
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.chain._simulate import run_until
+from pymarkovnp.estimate._expansion import _shared_scores
 from pymarkovnp.estimate._likelihood import derivatives
 from pymarkovnp.estimate._pairs import Cells, Pairs
-from pymarkovnp.estimate._selection import _shared_scores
 
 
 def direct(chain, theta, gap):

@@ -13,8 +13,9 @@ from pymarkovnp.chain._chain import Chain
 from pymarkovnp.estimate._constant import fit_counts
 from pymarkovnp.estimate._kernels import Kernel
 from pymarkovnp.estimate._likelihood import derivatives, observed_information
-from pymarkovnp.estimate._local import RIDGE, LocalFit, Uncertainty, exposure_time, sandwich
+from pymarkovnp.estimate._local import RIDGE, LocalFit
 from pymarkovnp.estimate._pairs import Cells
+from pymarkovnp.estimate._uncertainty import Uncertainty, exposure_time, sandwich
 from pymarkovnp.models.stream._correlation import TINY, correlation, influence_terms
 from pymarkovnp.models.stream._design import locate
 from pymarkovnp.models.stream._sums import moment_exponents

@@ -12,7 +12,7 @@ from pymarkovnp._checks import check_memory
 from pymarkovnp._errors import NoDataWarning, warn
 from pymarkovnp._types import Array, At
 from pymarkovnp.data._labels import show
-from pymarkovnp.estimate._local import Uncertainty
+from pymarkovnp.estimate._uncertainty import Uncertainty
 from pymarkovnp.inference._intervals import delta_method
 from pymarkovnp.report._test_result import TestResult
 from pymarkovnp.results.chain._course import Course, SteadyParameters

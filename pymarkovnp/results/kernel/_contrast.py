@@ -7,7 +7,7 @@ import numpy as np
 from pymarkovnp._errors import warn
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
-from pymarkovnp.estimate._local import Uncertainty
+from pymarkovnp.estimate._uncertainty import Uncertainty
 from pymarkovnp.inference._forms import chi2_form
 from pymarkovnp.inference._intervals import delta_method, effective_size
 from pymarkovnp.report._test_result import TestResult, chi2_result, untestable
