@@ -2,7 +2,6 @@
 
 from bisect import bisect_right
 from collections.abc import Callable
-from importlib import resources
 from numbers import Real
 
 import numpy as np
@@ -12,6 +11,11 @@ from numpy.typing import ArrayLike
 from pymarkovnp._checks import check_choice, check_count, check_memory, random_generator
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array, Seed
+from pymarkovnp.datasets._common import read_bundled
+
+_DRAWS_AT_ONCE = 64  # a change would change the path that each seed gives
+_END = 1 + 1e-12  # so that rounding cannot lose a transition at time 1
+_JUST_AFTER = 1e-13  # so that a look at the time of a transition sees its outcome
 
 
 def fossil_record() -> pd.DataFrame:
@@ -29,8 +33,7 @@ def fossil_record() -> pd.DataFrame:
     "Nonparametric methods of inference for finite-state, inhomogeneous Markov processes". Those authors moved
     tied dates slightly apart.
     """
-    with resources.files("pymarkovnp.datasets").joinpath("fossil_record.csv").open() as file:
-        return pd.read_csv(file)
+    return read_bundled("fossil_record.csv")
 
 
 def default_matrices(times: Array) -> Array:
@@ -66,16 +69,32 @@ def _read_holding(holding: ArrayLike, n_states: int) -> Array:
 
 def _path(totals: list, means: list[float] | None, delta: float, rng: np.random.Generator) -> tuple[Array, Array]:
     """The times of the transitions up to time 1, and the states entered. `totals` are cumulative rows."""
-    clock, state = 0.0, int(rng.integers(len(totals[0])))
-    clocks, states = [clock], [state]
+    clock = 0.0  # in units of delta
+    state = int(rng.integers(len(totals[0])))
+    clocks = [clock]
+    states = [state]
     while True:
-        for draw, wait in zip(rng.random(64).tolist(), rng.standard_exponential(64).tolist(), strict=True):
+        draws = rng.random(_DRAWS_AT_ONCE).tolist()
+        waits = rng.standard_exponential(_DRAWS_AT_ONCE).tolist()
+        for draw, wait in zip(draws, waits, strict=True):
             clock += 1 if means is None else wait * means[state]
-            if clock * delta > 1 + 1e-12:
+            if clock * delta > _END:
                 return np.array(clocks) * delta, np.array(states)
-            state = bisect_right(totals[min(len(states), len(totals)) - 1][state], draw)
+            step = min(len(states), len(totals)) - 1
+            state = bisect_right(totals[step][state], draw)
             clocks.append(clock)
             states.append(state)
+
+
+def _observe(jumps: Array, states: Array, observed: str, n: int, rng: np.random.Generator) -> dict[str, Array]:
+    """The columns of what is seen of one path."""
+    if observed == "spells":
+        is_change = np.diff(states, prepend=-1) != 0
+        start = np.minimum(jumps[is_change], 1)
+        return {"time": start, "end": np.append(start[1:], 1), "state": states[is_change]}
+    times = np.sort(rng.random(n)) if observed == "random" else np.arange(1, n + 1) / n
+    last_jump = np.searchsorted(jumps, times + _JUST_AFTER, side="right") - 1
+    return {"time": times, "state": states[last_jump]}
 
 
 def simulate_hall_bura(
@@ -119,7 +138,8 @@ def simulate_hall_bura(
     DataFrame
         Columns ``subject``, ``time`` and ``state``. Spells also have ``end``.
     """
-    n, n_subjects = check_count("n", n), check_count("n_subjects", n_subjects)
+    n = check_count("n", n)
+    n_subjects = check_count("n_subjects", n_subjects)
     check_choice("process", process, (1, 2))
     check_choice("observed", observed, ("random", "regular", "spells"))
     delta = min(4 / n, 1.0) if delta is None else delta
@@ -129,17 +149,13 @@ def simulate_hall_bura(
     means = _read_holding(holding, size)
     steps = 1 / delta / min(means.min(), 1)
     check_memory(6 * n_subjects * (n + steps) + 5 * size**2 / delta, "This simulation", "Lower n or raise delta.")
-    matrices = _read_matrices(matrix, np.minimum(np.arange(1, np.ceil(1 / delta) + 1) * delta, 1))
+    step_times = np.minimum(np.arange(1, np.ceil(1 / delta) + 1) * delta, 1)
+    matrices = _read_matrices(matrix, step_times)
     totals = np.cumsum(matrices, axis=2)[:, :, :-1].tolist()
-    rng, records = random_generator(seed), []
+    rng = random_generator(seed)
+    records = []
     for subject in range(n_subjects):
         jumps, states = _path(totals, means.tolist() if process == 2 else None, delta, rng)
-        if observed == "spells":
-            new = np.diff(states, prepend=-1) != 0
-            start = np.minimum(jumps[new], 1)
-            record = {"time": start, "end": np.append(start[1:], 1), "state": states[new]}
-        else:
-            times = np.sort(rng.random(n)) if observed == "random" else np.arange(1, n + 1) / n
-            record = {"time": times, "state": states[np.searchsorted(jumps, times + 1e-13, side="right") - 1]}
+        record = _observe(jumps, states, observed, n, rng)
         records.append({"subject": np.full(len(record["time"]), subject), **record})
     return pd.DataFrame({name: np.concatenate([record[name] for record in records]) for name in records[0]})

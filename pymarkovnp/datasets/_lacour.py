@@ -69,10 +69,14 @@ def simulate_lacour(
     if start is not None and not (isinstance(start, Real) and density(float(start)) > 0):
         raise DataError(f"start={start!r} is not a value that the {law} law takes. Give one inside its support.")
     state = float(stationary_law(law).rvs(random_state=rng) if start is None else start)
-    height, path = density(state), [state]
-    for move, chance in zip((step * rng.standard_normal(n - 1)).tolist(), rng.random(n - 1).tolist(), strict=True):
+    moves = step * rng.standard_normal(n - 1)
+    draws = rng.random(n - 1)
+    height = density(state)
+    path = [state]
+    for move, draw in zip(moves.tolist(), draws.tolist(), strict=True):
         proposed = density(state + move)
-        if chance * height < proposed:
-            state, height = state + move, proposed
+        if draw * height < proposed:
+            state += move
+            height = proposed
         path.append(state)
     return pd.DataFrame({"x": path})

@@ -1,15 +1,14 @@
 """The lynx series, and the three models of McKeague & Zhang (1991), section 5."""
 
 import math
-from importlib import resources
 
-import numpy as np
 import pandas as pd
 
 from pymarkovnp._checks import check_choice, check_count, check_memory, random_generator
 from pymarkovnp._types import Seed
+from pymarkovnp.datasets._common import BURN_IN, after_burn_in, read_bundled
 
-_BURN_IN = 200
+_NOISE = 0.1  # the errors' standard deviation
 _MEANS = {
     "linear": lambda x: 0.8 * x,
     "threshold": lambda x: (0.8 if x > 0 else -0.3) * x,
@@ -30,8 +29,7 @@ def lynx() -> pd.DataFrame:
     The counts were published by Elton and Nicholson (1942). These figures are from the copy in pmdarima
     (MIT licence), which credits Brockwell and Davis (1991).
     """
-    with resources.files("pymarkovnp.datasets").joinpath("lynx.csv").open() as file:
-        return pd.read_csv(file)
+    return read_bundled("lynx.csv")
 
 
 def simulate_mckeague_zhang(n: int = 500, design: str = "linear", *, seed: Seed = None) -> pd.DataFrame:
@@ -55,8 +53,10 @@ def simulate_mckeague_zhang(n: int = 500, design: str = "linear", *, seed: Seed 
     n = check_count("n", n)
     check_choice("design", design, tuple(_MEANS))
     check_memory(7 * n, f"A series of {n:,} values", "Ask for a shorter one.")
-    mean, x = _MEANS[design], 0.0
-    path = random_generator(seed).normal(0, 0.1, n + _BURN_IN).tolist()
-    for t, noise in enumerate(path):
-        path[t] = x = mean(x) + noise
-    return pd.DataFrame({"time": np.arange(n), "x": np.array(path[_BURN_IN:])})
+    mean = _MEANS[design]
+    path = []
+    x = 0.0
+    for noise in random_generator(seed).normal(0, _NOISE, n + BURN_IN).tolist():
+        x = mean(x) + noise
+        path.append(x)
+    return after_burn_in(path)

@@ -52,6 +52,28 @@ def panel_truth(n_states: int = 3, z_c: ArrayLike | None = None, z_d: ArrayLike 
     return matrix / matrix.sum(axis=-1, keepdims=True)
 
 
+def _visits(matrices: Array, window: int, rng: np.random.Generator) -> tuple[Array, ...]:
+    """The subject, time and state of every visit, a round of visits at a time. Each subject has its own matrix."""
+    count, n_states, _ = matrices.shape
+    subject = np.arange(count)
+    time = np.zeros(count, np.int64)
+    state = rng.integers(n_states, size=count)
+    rounds = [(subject, time, state)]
+    while len(subject):
+        gap = 1 + rng.poisson(np.where(state < 2, 10, 15))
+        state = state.copy()
+        for step in range(gap.max()):
+            moving = np.flatnonzero(gap > step)
+            state[moving] = draw_states(matrices[subject[moving], state[moving]], rng)
+        time = time + gap
+        rounds.append((subject, time, state))
+        goes_on = time < window
+        subject = subject[goes_on]
+        state = state[goes_on]
+        time = time[goes_on]
+    return tuple(np.concatenate(values) for values in zip(*rounds, strict=True))
+
+
 def simulate_panel(
     n_subjects: int = 5000, n_states: int = 3, window: int = 20, covariates: bool = True, seed: Seed = None
 ) -> pd.DataFrame:
@@ -77,23 +99,14 @@ def simulate_panel(
     DataFrame
         A row for each visit: ``subject``, ``time``, ``state`` (from 1) and, if wanted, ``z_c`` and ``z_d``.
     """
-    count, window, rng = check_count("n_subjects", n_subjects), check_count("window", window), random_generator(seed)
-    columns: dict[str, Any] = (
-        {"z_c": 1 + rng.beta(2, 2, count), "z_d": rng.binomial(1, 0.7, count)} if covariates else {}
-    )
+    count = check_count("n_subjects", n_subjects)
+    window = check_count("window", window)
+    rng = random_generator(seed)
+    columns: dict[str, Any] = {}
+    if covariates:
+        columns = {"z_c": 1 + rng.beta(2, 2, count), "z_d": rng.binomial(1, 0.7, count)}
     matrices = np.broadcast_to(panel_truth(n_states, **columns), (count, n_states, n_states))
-    subject, time, state = np.arange(count), np.zeros(count, np.int64), rng.integers(n_states, size=count)
-    visits = [(subject, time, state)]
-    while len(subject):
-        gap = 1 + rng.poisson(np.where(state < 2, 10, 15))
-        state = state.copy()
-        for step in range(gap.max()):
-            moving = np.flatnonzero(gap > step)
-            state[moving] = draw_states(matrices[subject[moving], state[moving]], rng)
-        time = time + gap
-        visits.append((subject, time, state))
-        subject, state, time = (values[time < window] for values in (subject, state, time))
-    subject, time, state = (np.concatenate(values) for values in zip(*visits, strict=True))
+    subject, time, state = _visits(matrices, window, rng)
     order = np.argsort(subject, kind="stable")
     frame = pd.DataFrame({"subject": subject[order] + 1, "time": time[order], "state": state[order] + 1})
     return frame.assign(**{name: values[subject[order]] for name, values in columns.items()})

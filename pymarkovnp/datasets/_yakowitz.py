@@ -7,8 +7,7 @@ import pandas as pd
 
 from pymarkovnp._checks import check_choice, check_count, check_memory, random_generator
 from pymarkovnp._types import Seed
-
-_BURN_IN = 200
+from pymarkovnp.datasets._common import BURN_IN, after_burn_in
 
 
 def simulate_yakowitz(n: int = 10_000, design: str = "power", *, seed: Seed = None) -> pd.DataFrame:
@@ -34,12 +33,16 @@ def simulate_yakowitz(n: int = 10_000, design: str = "power", *, seed: Seed = No
     check_choice("design", design, ("power", "sine"))
     check_memory(6 * n, f"A series of {n:,} values", "Ask for a shorter one.")
     rng = random_generator(seed)
-    size = n + _BURN_IN
-    path, x = np.empty(size), 1.0
+    size = n + BURN_IN
+    path = np.empty(size)
+    x = 1.0
     if design == "power":
         for t, noise in enumerate(rng.standard_normal(size).tolist()):
-            path[t] = x = math.copysign(abs(x) ** 0.8, x) + noise * 0.25 / (1 + math.exp(x))
+            mean = math.copysign(abs(x) ** 0.8, x)
+            path[t] = x = mean + noise * 0.25 / (1 + math.exp(x))
     else:
-        for t, noise in enumerate(((rng.random(size) < 0.2) * rng.uniform(-0.5, 0.5, size)).tolist()):
+        is_disturbed = rng.random(size) < 0.2
+        disturbances = is_disturbed * rng.uniform(-0.5, 0.5, size)
+        for t, noise in enumerate(disturbances.tolist()):
             path[t] = x = math.sin(math.pi * x) + noise
-    return pd.DataFrame({"time": np.arange(n), "x": path[_BURN_IN:]})
+    return after_burn_in(path)

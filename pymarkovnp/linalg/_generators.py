@@ -16,7 +16,8 @@ def to_generator(logs: Array, method: str) -> Array:
         rates = np.where(diagonal, logs, np.maximum(logs, 0))  # Aurouet & Patilea, Algorithm 1, step S1
         if method == "weighted":  # step S2'; a row of zeros stays as it is
             size = np.abs(rates).sum(axis=-1, keepdims=True)
-            rates = rates - np.abs(rates) * rates.sum(axis=-1, keepdims=True) / np.where(size > 0, size, 1)
+            excess = rates.sum(axis=-1, keepdims=True)
+            rates = rates - np.abs(rates) * excess / np.where(size > 0, size, 1)
     rates = np.where(diagonal, 0, np.maximum(rates, 0))
     return rates - diagonal * rates.sum(axis=-1, keepdims=True)  # step S2; for the others, only rounding
 
@@ -29,5 +30,6 @@ def _project(logs: Array, diagonal: Array) -> Array:
     """
     ordered = -np.sort(np.where(diagonal, np.inf, -logs), axis=-1)[..., :-1]
     own = np.diagonal(logs, axis1=-2, axis2=-1)[..., None]
-    means = np.cumsum(np.concatenate([own, ordered], axis=-1), axis=-1) / np.arange(1, logs.shape[-1] + 1)
+    totals = np.cumsum(np.concatenate([own, ordered], axis=-1), axis=-1)
+    means = totals / np.arange(1, logs.shape[-1] + 1)
     return logs - means.max(axis=-1, keepdims=True)

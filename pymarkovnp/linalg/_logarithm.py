@@ -8,9 +8,24 @@ import scipy.linalg
 from pymarkovnp._errors import collect_warnings
 from pymarkovnp._types import Array
 
-_SERIES_RADIUS = 0.75
-_MAX_CONDITION = 1e4  # of the eigenvectors; the error of diagonalising is about this times 1e-16
 _BLOCK = 20_000  # numbers handled at once, so that the series works within the cache
+
+# The series.
+_SERIES_RADIUS = 0.75  # of Z²; beyond it, diagonalising is cheaper
+_LEAST_RADIUS = 1e-30  # stands in for 0 under a logarithm
+_MAX_SQUARE_NORM = 8.0  # with a larger Z², the first terms are large and cancel
+_LOG_ROUNDING = -37.0  # the log of a term that is lost in rounding
+
+# Diagonalising.
+_MAX_CONDITION = 1e4  # of the eigenvectors; the error of diagonalising is about this times 1e-16
+_LEAST_DETERMINANT = 1e-100  # of the eigenvectors; with less, they may have no inverse
+_ON_AXIS = 1e-12  # an imaginary part below this share of an eigenvalue is rounding error
+_NEAR_SINGULAR = 1e-2  # rounding can move a defective zero eigenvalue up to this share of the largest
+
+# Schur's method.
+_NEAR_AXIS = 1e-3  # rounding splits a defective negative eigenvalue into a pair this near the axis
+_MAX_IMAGINARY = 1e-8  # share of the logarithm
+_MAX_RESIDUAL = 1e-6  # share of the matrix, in the logarithm's exponential
 
 
 def _norm(stack: Array) -> Array:
@@ -49,13 +64,14 @@ def _by_series(stack: Array) -> Array:
         fourth = square @ square
         eighth = fourth @ fourth
         radius = _norm(eighth) ** 0.25
-        near = (radius <= _SERIES_RADIUS) & (_norm(square) <= 8)
+        near = (radius <= _SERIES_RADIUS) & (_norm(square) <= _MAX_SQUARE_NORM)
     if not near.any():
         return logs
     if not near.all():
-        z, square, fourth, eighth = z[near], square[near], fourth[near], eighth[near]
+        z, square, fourth, eighth = (power[near] for power in (z, square, fourth, eighth))
     # Horner's rule in Z⁸, with cubic polynomials in Z² as coefficients (Paterson & Stockmeyer).
-    blocks = math.ceil(-37 / math.log(max(radius[near].max(), 1e-30)) / 4) + 1
+    terms = _LOG_ROUNDING / math.log(max(radius[near].max(), _LEAST_RADIUS))
+    blocks = math.ceil(terms / 4) + 1
     powers = np.stack([np.broadcast_to(identity, z.shape), square, fourth, square @ fourth]).reshape(4, -1)
     coefficients = 2 / (2 * np.arange(4 * blocks).reshape(blocks, 4) + 1)
     total = (coefficients[-1] @ powers).reshape(z.shape)
@@ -70,15 +86,15 @@ def _by_eigenvectors(stack: Array) -> Array:
     logs = np.full(stack.shape, np.nan)
     values, vectors = np.linalg.eig(stack)
     size = np.abs(values)
-    exists = ~((values.real <= 0) & (np.abs(values.imag) <= 1e-12 * size)).any(axis=1)
-    # Rounding moves a defective zero eigenvalue far from zero, so singular values decide.
-    doubtful = exists & (size.min(axis=1) < 1e-2 * size.max(axis=1))
+    on_cut = (values.real <= 0) & (np.abs(values.imag) <= _ON_AXIS * size)
+    exists = ~on_cut.any(axis=1)
+    doubtful = exists & (size.min(axis=1) < _NEAR_SINGULAR * size.max(axis=1))  # singular values decide
     exists[doubtful] = np.linalg.matrix_rank(stack[doubtful]) == stack.shape[-1]
-    index = np.flatnonzero(exists & (np.abs(np.linalg.det(vectors)) > 1e-100))
+    index = np.flatnonzero(exists & (np.abs(np.linalg.det(vectors)) > _LEAST_DETERMINANT))
     inverse = np.linalg.inv(vectors[index])
     sound = _norm(inverse) * math.sqrt(stack.shape[-1]) < _MAX_CONDITION
-    index, inverse = index[sound], inverse[sound]
-    logs[index] = ((vectors[index] * np.log(values[index])[:, None, :]) @ inverse).real
+    index = index[sound]
+    logs[index] = ((vectors[index] * np.log(values[index])[:, None, :]) @ inverse[sound]).real
     for k in np.flatnonzero(exists & np.isnan(logs[:, 0, 0])):
         logs[k] = _by_schur(stack[k], values[k])
     return logs
@@ -86,12 +102,11 @@ def _by_eigenvectors(stack: Array) -> Array:
 
 def _by_schur(matrix: Array, values: Array) -> Array | float:
     """The safe route, for a defective or ill-conditioned matrix. The answer must pass its own check."""
-    # Rounding splits a defective negative eigenvalue into a pair just off the axis.
-    if ((values.real < 0) & (np.abs(values.imag) < 1e-3 * np.abs(values))).any():
+    if ((values.real < 0) & (np.abs(values.imag) < _NEAR_AXIS * np.abs(values))).any():
         return np.nan
     with collect_warnings(mute_libraries=True), np.errstate(all="ignore"):
         log = scipy.linalg.logm(matrix)
-        if not np.isfinite(log).all() or np.abs(log.imag).max() > 1e-8 * np.abs(log).max():
+        if not np.isfinite(log).all() or np.abs(log.imag).max() > _MAX_IMAGINARY * np.abs(log).max():
             return np.nan
         residual = np.linalg.norm(scipy.linalg.expm(log.real) - matrix)
-    return log.real if residual <= 1e-6 * np.linalg.norm(matrix) else np.nan
+    return log.real if residual <= _MAX_RESIDUAL * np.linalg.norm(matrix) else np.nan

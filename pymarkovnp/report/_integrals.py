@@ -4,6 +4,7 @@ A frame has ``estimate`` and perhaps ``null``, in row-major order. `labels` name
 `names` gives the axes and then the value.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,19 +14,21 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pymarkovnp._types import Array
-from pymarkovnp.report._plots import draw_curve, finish, panels, plain
+from pymarkovnp.report._plots import MOST_COLUMNS, draw_curve, finish, panels, plain
 
 Labels = tuple[str, str | None]
 NULL_STYLE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2}
+_SOLID_PANEL_SIZE = (6.4, 5.4)  # inches; three-dimensional axes need room for their labels
 
 
 def new_axes(count: int, solid: bool) -> list[Axes]:
     """Axes for `count` plots in a new figure, three-dimensional if `solid`."""
     if not solid:
         return panels(count, sharex=False)
-    columns = min(count, 3)
-    rows = -(-count // columns)
-    figure = plt.figure(figsize=(6.4 * columns, 5.4 * rows), layout="constrained")
+    columns = min(count, MOST_COLUMNS)
+    rows = math.ceil(count / columns)
+    width, height = _SOLID_PANEL_SIZE
+    figure = plt.figure(figsize=(width * columns, height * rows), layout="constrained")
     return [figure.add_subplot(rows, columns, k + 1, projection="3d") for k in range(count)]
 
 
@@ -35,12 +38,12 @@ def draw_integral(
     """Draw values at the bins' corners, with the band between ``lower`` and ``upper``."""
     if len(edges) == 2:
         surfaces = {name: frame[name].to_numpy().reshape(len(edges[0]), -1) for name in frame}
-        (_surface if ax.name == "3d" else _contours)(ax, edges, surfaces, labels, names)
-        finish(ax, names[0], names[1], title)
-        return
-    draw_curve(ax, edges[0], frame, labels[0])
-    if "null" in frame:
-        ax.plot(edges[0], frame["null"].to_numpy(), label=labels[1] and plain(labels[1]), **NULL_STYLE)
+        draw = _surface if ax.name == "3d" else _contours
+        draw(ax, edges, surfaces, labels, names)
+    else:
+        draw_curve(ax, edges[0], frame, labels[0])
+        if "null" in frame:
+            ax.plot(edges[0], frame["null"].to_numpy(), label=labels[1] and plain(labels[1]), **NULL_STYLE)
     finish(ax, names[0], names[1], title)
 
 

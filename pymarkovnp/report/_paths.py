@@ -7,12 +7,14 @@ from matplotlib.ticker import MaxNLocator
 from pymarkovnp._types import Array
 
 FAN_LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
+_FAN_COLOURS = ("#d6e6f4", "#b0d0e8", "#80b4d9")  # from the widest interval in
+_FEW_VALUES = 5  # a shorter record is hard to see without markers
 
 
 def _draw_record(ax: Axes, record: Array, linewidth: float) -> None:
     """The record, ending at step 0."""
     if np.isfinite(record).any():
-        marker = "o" if len(record) < 5 else None
+        marker = "o" if len(record) < _FEW_VALUES else None
         steps = np.arange(1 - len(record), 1)
         ax.plot(steps, record, color="0.25", linewidth=linewidth, marker=marker, markersize=3, label="record")
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
@@ -23,9 +25,9 @@ def draw_fan(ax: Axes, record: Array, quantiles: Array) -> None:
     _draw_record(ax, record, 1.2)
     origin = np.full(len(quantiles), record[-1] if len(record) else np.nan)
     curves = np.column_stack([origin, quantiles])
-    steps, middle = np.arange(curves.shape[1]), len(curves) // 2
-    ax.plot(steps, curves[middle], color="C0", label="median")
-    for k, color in enumerate(("#d6e6f4", "#b0d0e8", "#80b4d9")):
+    steps = np.arange(curves.shape[1])
+    ax.plot(steps, curves[len(curves) // 2], color="C0", label="median")
+    for k, color in enumerate(_FAN_COLOURS):
         label = f"{100 * (1 - 2 * FAN_LEVELS[k]):.0f}%"
         ax.fill_between(steps, curves[k], curves[-1 - k], color=color, linewidth=0, label=label)
 

@@ -1,5 +1,6 @@
 """Draw curves with bands from tidy frames. Import this module only when a plot is wanted."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,22 @@ from matplotlib.axes import Axes
 
 LINE_STYLES = ("-", "--", ":", "-.")
 BAND_OPACITY = 0.18
+FIGURE_SIZE = (7, 4.4)  # inches
+MOST_COLUMNS = 3  # of panels
+_PANEL_SIZE = (4.2, 3.3)
+_TITLE_HEIGHT = 0.3
+_LEGEND_ROWS = 7  # from this many entries on, a legend takes another column
+_COLOURS = 10  # in matplotlib's cycle
+
+
+def colour(index: int) -> str:
+    """A colour of the cycle, which repeats."""
+    return f"C{index % _COLOURS}"
+
+
+def line_style(index: int) -> str:
+    """One of the line styles, which repeat."""
+    return LINE_STYLES[index % len(LINE_STYLES)]
 
 
 def plain(label: Any) -> str:
@@ -20,16 +37,17 @@ def plain(label: Any) -> str:
 
 def get_axes(ax: Axes | None) -> Axes:
     """The given axes, or those of a new figure."""
-    return plt.subplots(figsize=(7, 4.4), layout="constrained")[1] if ax is None else ax
+    return plt.subplots(figsize=FIGURE_SIZE, layout="constrained")[1] if ax is None else ax
 
 
 def panels(count: int, sharex: bool = True) -> list[Axes]:
     """Axes for `count` small plots in a new figure."""
     if count == 1:
         return [get_axes(None)]
-    columns = 2 if count == 4 else min(count, 3)
-    rows = -(-count // columns)
-    size = (4.2 * columns, 3.3 * rows + 0.3)
+    columns = 2 if count == 4 else min(count, MOST_COLUMNS)
+    rows = math.ceil(count / columns)
+    width, height = _PANEL_SIZE
+    size = (width * columns, height * rows + _TITLE_HEIGHT)
     _, axes = plt.subplots(rows, columns, figsize=size, sharex=sharex, squeeze=False, layout="constrained")
     for unused in axes.flat[count:]:
         unused.remove()
@@ -45,7 +63,7 @@ def finish(ax: Axes, xlabel: str | None = None, ylabel: str | None = None, title
             setter(plain(text))
     ax.spines[["top", "right"]].set_visible(False)
     if count := len(ax.get_legend_handles_labels()[0]):
-        ax.legend(frameon=False, fontsize="small", ncols=1 + count // 7)
+        ax.legend(frameon=False, fontsize="small", ncols=1 + count // _LEGEND_ROWS)
     return ax
 
 
@@ -57,7 +75,8 @@ def draw_curve(ax: Axes, x: Any, frame: pd.DataFrame, label: str | None = None, 
     elif x.dtype.kind == "m":
         x = x / pd.Timedelta(days=1)
     order = np.argsort(x.to_numpy(), kind="stable")
-    x, frame = x.iloc[order], frame.iloc[order]
+    x = x.iloc[order]
+    frame = frame.iloc[order]
     (line,) = ax.plot(x, frame["estimate"].to_numpy(), label=label and plain(label), **style)
     if "lower" in frame:
         lower, upper = frame["lower"].to_numpy(), frame["upper"].to_numpy()

@@ -5,6 +5,7 @@ import html
 import re
 import textwrap
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Protocol
 
@@ -13,8 +14,12 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-WIDTH = 78
+WIDTH = 78  # as in statsmodels' summaries
 MAX_ROWS = 100
+_LEAST_VALUE_WIDTH = 30  # beside a long key, a fact runs over the width and is not squeezed
+_COLUMN_GAPS = (2, 4)  # the fewest and the most spaces between columns
+_WHOLE_NUMBERS = (1e3, 1e12)  # sizes between these are shown in full, with no decimals or exponent
+_LEAST_PVALUE = 1e-16  # a smaller one is not known to any digit
 _LATEX = str.maketrans(
     {sign: "\\" + sign for sign in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -50,11 +55,19 @@ def cell(value: Any) -> str:
     if isinstance(value, Integral):
         return str(value)
     if isinstance(value, Real):
-        number = float(value)
-        if number == 0 or not np.isfinite(number):
-            return "0" if number == 0 else str(number).replace("nan", "NaN")
-        return f"{number:.0f}" if 1000 <= abs(number) < 1e12 else f"{number:#.4g}".removesuffix(".")
+        return _float_text(float(value))
     return str(value).removesuffix(" 00:00:00")
+
+
+def _float_text(number: float) -> str:
+    if number == 0:
+        return "0"
+    if np.isnan(number):
+        return "NaN"
+    least, greatest = _WHOLE_NUMBERS
+    if least <= abs(number) < greatest:
+        return f"{number:.0f}"
+    return f"{number:#.4g}".removesuffix(".")
 
 
 def _as_html(text: str) -> str:
@@ -101,28 +114,37 @@ class _Table(SimpleTable):
         return SimpleTable.as_latex_tabular(table, center, **options)
 
 
+@dataclass(frozen=True)
 class _Block:
-    """A titled table of text, which each format escapes in its own way."""
+    """A titled table of text, which each format escapes in its own way. With no header, its rows are facts."""
 
-    def __init__(self, title: str, header: list[str] | None, rows: list[list[str]]) -> None:
-        self.title, self.header, self.rows = title, header, rows
+    title: str
+    header: list[str] | None
+    rows: list[list[str]]
 
     def text(self) -> list[str]:
         if self.header is None:
-            indent = max((len(row[0]) for row in self.rows), default=0) + 3
-            room = max(WIDTH - indent, 30)
-            return [
-                (key + ":" if i == 0 else "").ljust(indent) + line
-                for key, value in self.rows
-                for i, line in enumerate(textwrap.wrap(value, room, break_on_hyphens=False) or [""])
-            ]
+            return self._fact_lines()
         rows = [self.header, *self.rows]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        gap = " " * int(np.clip((WIDTH - sum(widths)) // max(len(widths) - 1, 1), 2, 4))
-        return [gap.join(text.rjust(width) for text, width in zip(row, widths, strict=True)) for row in rows]
+        spare = (WIDTH - sum(widths)) // max(len(widths) - 1, 1)
+        gap = " " * int(np.clip(spare, *_COLUMN_GAPS))
+        return [gap.join(map(str.rjust, row, widths)) for row in rows]
+
+    def _fact_lines(self) -> list[str]:
+        indent = max((len(key) for key, _ in self.rows), default=0) + len(":  ")
+        room = max(WIDTH - indent, _LEAST_VALUE_WIDTH)
+        lines = []
+        for key, value in self.rows:
+            first, *rest = textwrap.wrap(value, room, break_on_hyphens=False) or [""]
+            lines.append(f"{key}:".ljust(indent) + first)
+            lines += [" " * indent + line for line in rest]
+        return lines
 
     def escaped(self, escape: Callable[[str], str]) -> tuple[str, list[str], list[list[str]]]:
-        return escape(self.title), [*map(escape, self.header or [])], [[*map(escape, r)] for r in self.rows]
+        header = [escape(text) for text in self.header or []]
+        rows = [[escape(text) for text in row] for row in self.rows]
+        return escape(self.title), header, rows
 
 
 class _Report(Summary):
@@ -130,9 +152,13 @@ class _Report(Summary):
 
     def __init__(self, blocks: list[_Block], notes: Sequence[str]) -> None:
         super().__init__()
-        self._blocks, self._notes = blocks, list(notes)
-        self.tables = [_Table(b.rows, headers=b.header, title=b.title) for b in blocks if b.rows]
-        self.extra_txt = "\n".join(f"[{i}] {note}" for i, note in enumerate(self._notes, 1)) or None
+        self._blocks = blocks
+        self._notes = list(notes)
+        self.tables = [_Table(block.rows, headers=block.header, title=block.title) for block in blocks if block.rows]
+        self.extra_txt = "\n".join(self._numbered_notes()) or None
+
+    def _numbered_notes(self, escape: Callable[[str], str] = str) -> list[str]:
+        return [f"[{number}] {escape(note)}" for number, note in enumerate(self._notes, 1)]
 
     def as_text(self) -> str:
         bodies = [block.text() for block in self._blocks]
@@ -141,14 +167,14 @@ class _Report(Summary):
         for block, body in zip(self._blocks[1:], bodies[1:], strict=True):
             lines += ["", *textwrap.wrap(block.title, width), "-" * width, *body]
         lines.append("=" * width)
-        for i, note in enumerate(self._notes, 1):
-            lines += textwrap.wrap(f"[{i}] {note}", width, subsequent_indent="    ")
+        for note in self._numbered_notes():
+            lines += textwrap.wrap(note, width, subsequent_indent="    ")
         return "\n".join(lines)
 
     def as_csv(self) -> str:
         parts = [table.as_csv() for table in self.tables]
         if self._notes:
-            parts += ["", *(_as_csv(f"[{i}] {note}") for i, note in enumerate(self._notes, 1))]
+            parts += ["", *map(_as_csv, self._numbered_notes())]
         return "\n".join(parts)
 
     def as_html(self) -> str:
@@ -160,7 +186,7 @@ class _Report(Summary):
                 parts.append("<tr>" + "".join(f"<th>{text}</th>" for text in header) + "</tr>")
             parts += ["<tr>" + "".join(f"<td>{text}</td>" for text in row) + "</tr>" for row in rows]
             parts.append("</table>")
-        parts += [f"<p>[{i}] {html.escape(note)}</p>" for i, note in enumerate(self._notes, 1)]
+        parts += [f"<p>{note}</p>" for note in self._numbered_notes(html.escape)]
         return "\n".join(parts)
 
     def as_latex(self) -> str:
@@ -178,19 +204,21 @@ class _Report(Summary):
                 parts += [" & ".join(header) + r" \\", r"\hline"]
             parts += [" & ".join(row) + r" \\" for row in rows]
             parts += [r"\hline", r"\end{tabular}", r"\end{center}"]
-        parts += [f"[{i}] {note.translate(_LATEX)}\n" for i, note in enumerate(self._notes, 1)]
+        parts += [note + "\n" for note in self._numbered_notes(_as_latex)]
         return "\n".join(parts)
 
 
-def _test_rows(test: ReportedTest) -> list[list[str]]:
+def _test_outcome(test: ReportedTest) -> str:
     if np.isnan(test.pvalue):
-        return [["Null hypothesis", test.null], ["Result", "not available; see the notes"]]
-    pvalue = "< 1e-16" if test.pvalue < 1e-16 else f"{test.pvalue:.3g}"
-    size = (
-        f"supremum = {test.statistic:.3f}" if np.isnan(test.df) else f"chi2 = {test.statistic:.2f}, df = {test.df:.4g}"
-    )
-    outcome = f"{size}, p-value {'' if '<' in pvalue else '= '}{pvalue}"
-    return [["Null hypothesis", test.null], ["Result", outcome]]
+        return "not available; see the notes"
+    pvalue = f"< {_LEAST_PVALUE:g}" if test.pvalue < _LEAST_PVALUE else f"= {test.pvalue:.3g}"
+    if np.isnan(test.df):
+        return f"supremum = {test.statistic:.3f}, p-value {pvalue}"
+    return f"chi2 = {test.statistic:.2f}, df = {test.df:.4g}, p-value {pvalue}"
+
+
+def _test_rows(test: ReportedTest) -> list[list[str]]:
+    return [["Null hypothesis", test.null], ["Result", _test_outcome(test)]]
 
 
 def make_summary(
@@ -207,7 +235,8 @@ def make_summary(
     head = [[key, cell(value)] for key, value in facts]
     remarks = [*notes, *(note for test in tests for note in test.notes)]
     if not head and tests:
-        head, tests = _test_rows(tests[0]), tests[1:]
+        head = _test_rows(tests[0])
+        tests = tests[1:]
     blocks = [_Block(title, None, head)]
     for name, frame in tables:
         rows = [[cell(value) for value in row] for row in frame.head(MAX_ROWS).itertuples(index=False)]

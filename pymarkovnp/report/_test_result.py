@@ -59,7 +59,9 @@ class TestResult:
 
         tables = []
         if self.params is not None:
-            estimates = pd.DataFrame({"estimate": self.params} | ({} if self.bse is None else {"std err": self.bse}))
+            estimates = pd.DataFrame({"estimate": self.params})
+            if self.bse is not None:
+                estimates["std err"] = self.bse
             tables.append(("Fitted null model", estimates.rename_axis("parameter").reset_index()))
         if self.table is not None:
             tables.append(("Behind the statistic", self.table))

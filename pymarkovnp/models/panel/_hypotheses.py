@@ -29,26 +29,40 @@ from pymarkovnp.results.chain._cell_tests import (
 )
 from pymarkovnp.results.kernel._source import cell_reporter
 
-_PAIRS_PER_COEFFICIENT = 12
+_PAIRS_PER_COEFFICIENT = 12  # with fewer, the nuisances would use up the residuals
+_MAX_ORDER = 12  # of the polynomials that stand for a smooth fit
+_ORDERS_PER_WIDTH = 2.01  # for each kernel deviation in the covariate's; off 2, so that rounding cannot tip it
 _MAX_WIDENED_MOVES = 100  # beyond this, a refit with every move is too slow
 
 
 def _basis(pairs: Pairs, options: Options, n_moves: int) -> Array:
     """Functions of the covariates that span what the smoother could have fitted, and its leading bias."""
-    deviation = pairs.covariates.std(axis=0)
-    finite, varies = np.isfinite(options.bandwidth), np.ptp(pairs.covariates, axis=0) > 0
-    standard = (pairs.covariates - pairs.covariates.mean(axis=0)) / np.where(varies, deviation, 1)
-    columns = [np.ones(len(pairs)), *standard.T[varies & (finite | (options.degree == 1))]]
-    smooth = np.flatnonzero(finite & varies)
-    orders = np.floor(1 + options.degree + 2.01 * deviation / (options.bandwidth * np.sqrt(options.kernel.variance)))
-    ranks = {k: 2 * (pd.Series(standard[:, k]).rank().to_numpy() - 0.5) / len(pairs) - 1 for k in smooth}
-    extra = []
-    for order in range(2, 13):
-        extra += [np.cos(order * np.arccos(ranks[k])) for k in smooth if order <= orders[k]]
+    covariates = pairs.covariates
+    deviation = covariates.std(axis=0)
+    finite = np.isfinite(options.bandwidth)
+    varies = np.ptp(covariates, axis=0) > 0
+    standard = (covariates - covariates.mean(axis=0)) / np.where(varies, deviation, 1)
+    has_slope = varies & (finite | (options.degree == 1))
+    linear = [np.ones(len(pairs)), *standard.T[has_slope]]
+
+    kernel_deviation = options.bandwidth * np.sqrt(options.kernel.variance)
+    orders = np.floor(1 + options.degree + _ORDERS_PER_WIDTH * deviation / kernel_deviation)
+    smooth = finite & varies
+    curves = _curves(standard[:, smooth], orders[smooth])
+    most_columns = min(len(pairs) // _PAIRS_PER_COEFFICIENT, MAX_MOVES) // n_moves
+    return np.column_stack(linear + curves[: max(most_columns - len(linear), 0)])
+
+
+def _curves(covariates: Array, orders: Array) -> list[Array]:
+    """Chebyshev polynomials in each column's ranks, up to its order, and products of two ranks. Lowest first."""
+    ranks = pd.DataFrame(covariates).rank().to_numpy()
+    scaled = (2 * (ranks - 0.5) / len(ranks) - 1).T  # within (-1, 1)
+    curves = []
+    for order in range(2, _MAX_ORDER + 1):
+        curves += [np.cos(order * np.arccos(column)) for column in scaled[orders >= order]]
         if order == 2:
-            extra += [ranks[j] * ranks[k] for j, k in itertools.combinations(smooth, 2)]
-    room = min(len(pairs) // (_PAIRS_PER_COEFFICIENT * n_moves), MAX_MOVES // n_moves) - len(columns)
-    return np.column_stack(columns + extra[: max(room, 0)])
+            curves += [one * other for one, other in itertools.combinations(scaled, 2)]
+    return curves
 
 
 def _records(fit: StrataFit, groups: Groups, cluster: Array | None) -> Iterator[Records]:
@@ -102,43 +116,52 @@ def gof_test(transitions: Transitions, fit: StrataFit, count: int | None) -> Tes
 def _find_terms(transitions: Transitions, term: str | None) -> tuple[list[int], list[int]]:
     """The positions of the numeric and the categorical terms that `term` names, itself or by its column."""
     design = transitions.setting.design
-    sides = design.numeric_terms, design.categorical_terms
-    wanted = str(term).replace(" ", "")
-    numeric, categorical = (
-        [k for k, t in enumerate(side) if term is None or t.name.replace(" ", "") == wanted] for side in sides
-    )
-    if not numeric and not categorical:
-        numeric, categorical = ([k for k, t in enumerate(side) if (term, 0) in t.variables] for side in sides)
-    if term is not None and not numeric and not categorical:
-        raise DataError(
-            f"The formula has no term {term!r}. Its terms are {show(t.name for t in sides[0] + sides[1]) or 'none'}."
-        )
-    return numeric, categorical
+    terms = [*design.numeric_terms, *design.categorical_terms]
+    n_numeric = len(design.numeric_terms)
+    if term is None:
+        found = list(range(len(terms)))
+    else:
+        wanted = str(term).replace(" ", "")
+        by_name = [k for k, one in enumerate(terms) if one.name.replace(" ", "") == wanted]
+        found = by_name or [k for k, one in enumerate(terms) if (term, 0) in one.variables]
+        if not found:
+            names = show(one.name for one in terms) or "none"
+            raise DataError(f"The formula has no term {term!r}. Its terms are {names}.")
+    return [k for k in found if k < n_numeric], [k - n_numeric for k in found if k >= n_numeric]
 
 
-def covariate_test(transitions: Transitions, fit: StrataFit, term: str | None, groups: int | None) -> TestResult:
-    """Cells by the tested terms, against a fit without them."""
-    design, pairs = transitions.setting.design, transitions.pairs
-    numeric, categorical = _find_terms(transitions, term)
-    name, null = covariate_wording(term)
-    if not numeric and not categorical:
-        return untestable(name, null, "The formula has no covariates.")
-    codes = np.array(design.strata, np.intp).reshape(len(design.strata), -1)[transitions.stratum]
-    labels: list[object] = []
-    member = []
-    for k in numeric:
-        values, axis = pairs.covariates[:, k], design.axes[k]
-        most = group_count(groups, len(pairs), fit.chain, OTHER_GROUPS)
-        breaks = quantile_breaks(values - values.min(), pairs.weight, most) + values.min()
-        member.append(len(labels) + np.searchsorted(breaks, values))
-        labels += [f"{design.numeric_names[k]}: {span}" for span in span_labels(values, breaks, axis and axis.show)]
-    for k in categorical:
-        member.append(len(labels) + codes[:, k])
-        labels += [f"{design.levels[k].name}: {label}" for label in design.levels[k].labels]
-
+def _fit_without(fit: StrataFit, pairs: Pairs, codes: Array, numeric: list[int], categorical: list[int]) -> StrataFit:
+    """The fit with the same smoothing but without some terms. `codes` has each pair's categorical levels."""
     stratum, examples = combine(list(np.delete(codes, categorical, axis=1).T), len(pairs))
     rows = split_strata(stratum, len(examples))
     reduced = replace(pairs, covariates=np.delete(pairs.covariates, numeric, axis=1))
     options = replace(fit.options, bandwidth=np.delete(fit.options.bandwidth, numeric))
-    without = StrataFit(fit.chain, options, rows, [reduced.take(part) for part in rows])
+    return StrataFit(fit.chain, options, rows, [reduced.take(part) for part in rows])
+
+
+def covariate_test(transitions: Transitions, fit: StrataFit, term: str | None, groups: int | None) -> TestResult:
+    """Cells by the tested terms, against a fit without them."""
+    design = transitions.setting.design
+    pairs = transitions.pairs
+    numeric, categorical = _find_terms(transitions, term)
+    name, null = covariate_wording(term)
+    if not numeric and not categorical:
+        return untestable(name, null, "The formula has no covariates.")
+
+    codes = np.array(design.strata, np.intp).reshape(len(design.strata), -1)[transitions.stratum]
+    labels: list[object] = []
+    member = []
+    for k in numeric:
+        values = pairs.covariates[:, k]
+        axis = design.axes[k]
+        most = group_count(groups, len(pairs), fit.chain, OTHER_GROUPS)
+        breaks = quantile_breaks(values - values.min(), pairs.weight, most) + values.min()
+        member.append(len(labels) + np.searchsorted(breaks, values))
+        spans = span_labels(values, breaks, axis and axis.show)
+        labels += [f"{design.numeric_names[k]}: {span}" for span in spans]
+    for k in categorical:
+        member.append(len(labels) + codes[:, k])
+        labels += [f"{design.levels[k].name}: {label}" for label in design.levels[k].labels]
+
+    without = _fit_without(fit, pairs, codes, numeric, categorical)
     return compare(transitions, without, Groups(name, null, "group", labels, np.column_stack(member)))

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from pymarkovnp._errors import warn
-from pymarkovnp._types import Array
+from pymarkovnp._types import TINY, Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.estimate._uncertainty import Uncertainty
 from pymarkovnp.inference._forms import chi2_form
-from pymarkovnp.inference._intervals import delta_method, effective_size
+from pymarkovnp.inference._intervals import delta_method, effective_size, mapped_variance
 from pymarkovnp.report._test_result import TestResult, chi2_result, untestable
 from pymarkovnp.results.chain._averages import pool
 from pymarkovnp.results.chain._contrast import TEST_NAME, Contrast
@@ -21,6 +21,7 @@ _PRIOR_EVENTS = 10.0  # a move with this many has a variance factor halfway betw
 _MAX_POOLED_EVENTS = 100.0  # keeps one move from settling the factor of all
 _MIN_INFLATION = 0.8  # a little below 1, since the model's variance counts the prior on the slopes as noise
 _CLEAR_MISFIT = 0.001  # a p-value that clean data hardly ever give
+_SAME_INFLUENCE = 1e-16  # relative squared difference between two points' influences that is only rounding
 
 
 def _joined(parts: list[Local]) -> tuple[Array, Uncertainty]:
@@ -28,7 +29,8 @@ def _joined(parts: list[Local]) -> tuple[Array, Uncertainty]:
     if len(parts) == 1:
         return parts[0].theta, parts[0].uncertainty
     first, second = sorted(parts, key=lambda part: part.rows[0])
-    one, two = first.uncertainty, second.uncertainty
+    one = first.uncertainty
+    two = second.uncertainty
     assert one.influence is not None and two.influence is not None
     split = len(one.influence)
     influence = np.zeros((split + len(two.influence), 2, first.theta.shape[1]))
@@ -43,7 +45,7 @@ def _unit_terms(uncertainty: Uncertainty, jacobian: Array) -> Array:
     """(2, groups, quantities): the influence on each quantity at each point, scaled to a variance of 1."""
     assert uncertainty.influence is not None
     terms = uncertainty.influence.transpose(1, 0, 2) @ jacobian.transpose(0, 2, 1)
-    return terms / np.maximum(np.linalg.norm(terms, axis=1, keepdims=True), 1e-150)
+    return terms / np.maximum(np.linalg.norm(terms, axis=1, keepdims=True), np.sqrt(TINY))
 
 
 def _inflation(ratio: Array, events: Array) -> Array:
@@ -53,7 +55,7 @@ def _inflation(ratio: Array, events: Array) -> Array:
     is mostly noise, and is drawn to that of all moves.
     """
     capped = events.clip(max=_MAX_POOLED_EVENTS)
-    overall = np.sum(capped * ratio) / max(capped.sum(), 1e-300)
+    overall = np.sum(capped * ratio) / max(capped.sum(), TINY)
     own = (np.sum(events * ratio, axis=0) + _PRIOR_EVENTS * overall) / (events.sum(axis=0) + _PRIOR_EVENTS)
     return np.maximum(own, _MIN_INFLATION)
 
@@ -64,21 +66,25 @@ def two_point_test(chain: Chain, parts: list[Local], null: str) -> TestResult:
     value = chain.entries(theta)
     jacobian = chain.drift_derivatives(theta)[:, :, chain.source, chain.target].transpose(0, 2, 1)
     shift = delta_method(jacobian, uncertainty)[0]
-    variance = np.sum((jacobian @ uncertainty.model) * jacobian, axis=-1).clip(0)
-    robust = np.sum((jacobian @ uncertainty.robust) * jacobian, axis=-1).clip(0)
+    variance = mapped_variance(jacobian, uncertainty.model)
+    robust = mapped_variance(jacobian, uncertainty.robust)
 
     def shape(size: Array) -> Array:
+        """The variance of a move's size, estimated from one observation."""
         return size if chain.continuous else size * (1 - size)
 
     sizes = effective_size(shape(value), np.sqrt(variance), uncertainty.exposure[:, chain.source])
     centre = value + shift
     pooled = np.average(centre, axis=0, weights=sizes).clip(0, np.inf if chain.continuous else 1)
     common = shape(pooled) * sizes.min(axis=0) >= _MIN_EVENTS
-    inflation = _inflation(robust / np.maximum(variance, 1e-300), shape(value) * sizes * common)
-    error = np.sqrt(inflation * np.maximum(variance + (shape(pooled) - shape(value)) / sizes, 0))
+    events = shape(value) * sizes * common
+    inflation = _inflation(robust / np.maximum(variance, TINY), events)
+    pooled_variance = np.maximum(variance + (shape(pooled) - shape(value)) / sizes, 0)
+    error = np.sqrt(inflation * pooled_variance)
+
     terms = (_unit_terms(uncertainty, jacobian) * error[:, None])[:, :, common]
     differences = terms[0] - terms[1]
-    distinct = np.sum(differences**2, axis=0) > 1e-16 * np.sum(terms**2, axis=(0, 1))
+    distinct = np.sum(differences**2, axis=0) > _SAME_INFLUENCE * np.sum(terms**2, axis=(0, 1))
     differences = differences[:, distinct]
     statistic, df = chi2_form((centre[0] - centre[1])[common][distinct], differences.T @ differences)
     if df == 0:

@@ -14,8 +14,8 @@ _UNDERSMOOTHING = 0.7  # of a cross-validated bandwidth; it leaves a quarter of 
 _SHARE_OF_BEND = 0.55  # of a bend's width; less than a bump needs, as a steep rise shows best in too wide a window
 _GLOBAL = 4.0  # at this many times a covariate's spread, a local fit is as good as global
 _LEVEL_TO_NARROW = 0.1  # generous, as a missed bend costs coverage and a false alarm only width
-_CONTRAST_WIDTH = 0.7  # standard deviations of a term, times the root of the number of smoothed terms
 _LEVEL_TO_WARN = 0.001  # strict, so that a sound bandwidth gives no warning
+_CONTRAST_WIDTH = 0.7  # standard deviations of a term, times the root of the number of smoothed terms
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,8 @@ def resolve_bends(smoothers: Sequence[Smoother | None], options: Options, names:
                 share[term] = _SHARE_OF_BEND
             elif centre[term] < _GLOBAL * deviation[term] * to_kernel:
                 share[term] = _UNDERSMOOTHING ** (1 / len(smooth))  # terms with no bend share one cost in width
-    return Resolution([None if one is None else one.narrowed(centre, share * centre) for one in plain], doubts)
+    narrowed = [None if one is None else one.narrowed(centre, share * centre) for one in plain]
+    return Resolution(narrowed, doubts)
 
 
 def narrowed_for_contrast(resolution: Resolution, options: Options) -> list[IntervalSmoother | None]:
@@ -106,8 +107,7 @@ def narrowed_for_contrast(resolution: Resolution, options: Options) -> list[Inte
     A wide bandwidth shrinks the very difference that a contrast is after, and cross-validation picks one just
     when that difference happens to look small.
     """
-    width = options.bandwidth
-    smooth = np.isfinite(width)
+    smooth = np.isfinite(options.bandwidth)
     limit = _CONTRAST_WIDTH * np.sqrt(smooth.sum() / options.kernel.variance)
 
     def narrow(one: IntervalSmoother | None) -> IntervalSmoother | None:

@@ -41,9 +41,8 @@ class PanelResults(ChainResults):
     @property
     def bandwidth(self) -> dict[str, float]:
         """The bandwidth of each numeric term, in its own units."""
-        return dict(
-            zip(self._surface.setting.design.numeric_names, self._surface.options.bandwidth.tolist(), strict=True)
-        )
+        names = self._surface.setting.design.numeric_names
+        return dict(zip(names, self._surface.options.bandwidth.tolist(), strict=True))
 
     @property
     def degree(self) -> int:

@@ -1,7 +1,7 @@
 """The rate surface of a kernel fit, which is evaluated on demand, one stratum at a time."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -35,6 +35,8 @@ from pymarkovnp.terms._design import Design
 _FEW_PAIRS = 10  # so few transitions from a state can well miss even a common move
 MIN_MASS = 0.01  # of kernel weight; one pair three Gaussian bandwidths away has about this much
 _MARGIN = 0.25  # how far beyond a covariate's range a smooth fit reaches, as a share of that range
+_REMEMBERED_FITS = 4  # for each stratum: the estimate, and the narrower fits behind its intervals
+_NEVER_STAYS = 1e-9  # staying is the base of the odds, so its chance comes close to 0 but never gets there
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +54,21 @@ class KernelSurface(RateSurface[Design]):
     def regularization(self) -> str:
         return self.options.regularization
 
+    @property
+    def covariate_range(self) -> tuple[Array, Array]:
+        """The least and the greatest value of each numeric term, over all strata."""
+        ranges = self.setting.design.ranges
+        return ranges[:, :, 0].min(axis=0), ranges[:, :, 1].max(axis=0)
+
     def groups(self, points: Points) -> Iterator[tuple[Array, Smoother, Array]]:
         """For each stratum with points within reach of its data: their rows, the smoother, and the points."""
-        ranges = self.setting.design.ranges
-        margin = _MARGIN * (ranges[:, :, 1].max(axis=0) - ranges[:, :, 0].min(axis=0))
-        margin = np.where(np.isfinite(self.options.bandwidth), margin, np.inf)
+        least, greatest = self.covariate_range
+        margin = np.where(np.isfinite(self.options.bandwidth), _MARGIN * (greatest - least), np.inf)
         for stratum in np.unique(points.stratum[points.stratum >= 0]):
-            low, high = ranges[stratum, :, 0] - margin, ranges[stratum, :, 1] + margin
-            near = ((points.numeric >= low) & (points.numeric <= high)).all(axis=1)
-            rows, smoother = np.flatnonzero((points.stratum == stratum) & near), self.smoothers[stratum]
+            low, high = self.setting.design.ranges[stratum].T
+            near = ((points.numeric >= low - margin) & (points.numeric <= high + margin)).all(axis=1)
+            rows = np.flatnonzero((points.stratum == stratum) & near)
+            smoother = self.smoothers[stratum]
             if len(rows) and smoother is not None:
                 yield rows, smoother, points.numeric[rows]
 
@@ -69,21 +77,25 @@ class KernelSurface(RateSurface[Design]):
         key = (smoother, len(numeric), numeric.tobytes())
         fit = self._memory.get(key)
         if fit is None:
-            if len(self._memory) > 4 * len(self.smoothers):
+            if len(self._memory) > _REMEMBERED_FITS * len(self.smoothers):
                 self._memory.clear()
             fit = self._memory[key] = smoother.fit(numeric)
         return fit
 
     def roots(self, smoother: Smoother, numeric: Array) -> tuple[Roots, Array]:
         """Each gap's root at some points, and the (points, S) kernel weight from each state."""
-        chain, (cells, weights) = self.setting.chain, smoother.counts(numeric)
+        chain = self.setting.chain
+        cells, weights = smoother.counts(numeric)
         roots = take_roots(chain, cells, weights, self.options.gaps, self.options.regularization)
         return roots, cells.totals(weights, cells.origin, chain.n_states)
 
     def values(self, points: Points) -> Values:
-        chain, size = self.setting.chain, len(self.setting.states)
-        drift, mass = np.zeros((len(points), size, size)), np.zeros((len(points), size))
-        rootless, stuck = np.zeros((2, len(points)), dtype=bool)
+        chain = self.setting.chain
+        size = chain.n_states
+        drift = np.zeros((len(points), size, size))
+        mass = np.zeros((len(points), size))
+        rootless = np.zeros(len(points), dtype=bool)
+        stuck = np.zeros(len(points), dtype=bool)
         for rows, smoother, numeric in self.groups(points):
             if self.options.method == "root":
                 roots, mass[rows] = self.roots(smoother, numeric)
@@ -92,15 +104,12 @@ class KernelSurface(RateSurface[Design]):
             else:
                 fit = self.likelihood_fit(smoother, numeric)
                 drift[rows] = chain.drift(np.where(fit.zero, 0, chain.entries(fit.theta)))
-                mass[rows], stuck[rows] = fit.mass, ~fit.converged
+                mass[rows] = fit.mass
+                stuck[rows] = ~fit.converged
         covered = mass.max(axis=1) >= MIN_MASS
         known = (mass >= MIN_MASS) | (self.setting.absorbing & covered[:, None])
         self._report(points, known, rootless & covered, stuck & covered)
-        matrix = drift
-        if not chain.continuous:  # staying is the base of the odds, so it comes close to 0 but never gets there
-            matrix = drift + np.eye(size)
-            matrix[(matrix < 1e-9) & np.eye(size, dtype=bool)] = 0
-            matrix /= matrix.sum(axis=2, keepdims=True)
+        matrix = drift if chain.continuous else _one_step_matrices(drift)
         return Values(points, matrix, known & ~rootless[:, None], SteadyMatrices(chain, matrix, self.regularization))
 
     def checked_values(self, points: Points) -> Values:
@@ -108,7 +117,8 @@ class KernelSurface(RateSurface[Design]):
 
         It matters if no other path leads to the move's end, or if the stratum has few transitions from its start.
         """
-        setting, chain = self.setting, self.setting.chain
+        setting = self.setting
+        chain = setting.chain
         values = self.values(points)
         zero = zero_rates(chain, values) & (setting.table[chain.source, chain.target] > 0)
         if not setting.design.variables or not zero.any():
@@ -134,9 +144,10 @@ class KernelSurface(RateSurface[Design]):
                 f"The likelihood was still rising{points.where(stuck)}; the data hardly determine it.",
                 ConvergenceWarning,
             )
-        ranges = self.setting.design.ranges
-        outside = (points.numeric < ranges[:, :, 0].min(axis=0)) | (points.numeric > ranges[:, :, 1].max(axis=0))
-        if (beyond := outside.any(axis=1) & known.any(axis=1)).any():
+        least, greatest = self.covariate_range
+        outside = (points.numeric < least) | (points.numeric > greatest)
+        beyond = outside.any(axis=1) & known.any(axis=1)
+        if beyond.any():
             warn(f"The fit is extrapolated beyond the range of the data{points.where(beyond)}.")
 
     @cached_property
@@ -185,7 +196,7 @@ class KernelSurface(RateSurface[Design]):
                 return None
             totals = cells.totals(weights, cells.origin, chain.n_states)[:, :, None]
             limits[:, rows] = wilson_interval(matrices[rows], totals, critical)
-        free = (chain.allowed | np.eye(chain.n_states, dtype=bool)) & chain.allowed.any(axis=1, keepdims=True)
+        free = chain.possible & chain.allowed.any(axis=1, keepdims=True)
         return np.where(free, limits, matrices).reshape(2, *estimate.shape)
 
     def same_rates_test(
@@ -217,16 +228,14 @@ class KernelSurface(RateSurface[Design]):
             centre = self.likelihood_fit(stratum.centre, numeric)
             # Where the narrower fit runs out of data, the step starts from the estimate.
             emptied = np.flatnonzero((known & (centre.mass < MIN_MASS)).any(axis=1))
-            fit = _merge(centre, estimate, emptied, keep)
+            fit = centre.take(keep)
+            fit.put(np.searchsorted(keep, emptied), estimate.take(emptied))
             uncertainty = stratum.corrector.uncertainty(numeric[keep], fit, groups)
             yield Local(rows[keep], SteadyParameters(self.setting.chain, fit.theta), fit.mass, uncertainty)
 
 
-def _merge(fit: LocalFit, other: LocalFit, replaced: Array, keep: Array) -> LocalFit:
-    """The points to `keep` of one fit, with the `replaced` ones taken from the other."""
-    parts = []
-    for part in fields(fit):
-        values = getattr(fit, part.name).copy()
-        values[replaced] = getattr(other, part.name)[replaced]
-        parts.append(values[keep])
-    return LocalFit(*parts)
+def _one_step_matrices(drift: Array) -> Array:
+    identity = np.eye(drift.shape[-1], dtype=bool)
+    matrix = drift + identity
+    matrix[identity & (matrix < _NEVER_STAYS)] = 0
+    return matrix / matrix.sum(axis=2, keepdims=True)

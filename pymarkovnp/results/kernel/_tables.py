@@ -16,6 +16,9 @@ from pymarkovnp.report._frames import attach
 from pymarkovnp.results.chain._frames import tidy
 from pymarkovnp.results.chain._setting import Setting
 from pymarkovnp.results.kernel._surface import KernelSurface
+from pymarkovnp.terms._design import Design
+
+_ADJUSTMENT_DECIMALS = 14  # beyond these it is rounding error, and no adjustment should show as 0
 
 
 class _Effect(NamedTuple):
@@ -33,20 +36,23 @@ def gap_diagnostics(surface: KernelSurface, at: At) -> pd.DataFrame:
         raise DataError(
             "gap_diagnostics() describes roots of whole-number gaps, and this fit is on the continuous clock."
         )
-    points, gaps = surface.points(at), surface.options.gaps
-    shape = len(points), len(gaps)
-    counts, weights, moved = np.zeros(shape), np.zeros(shape), np.full(shape, np.nan)
-    usable, complete = np.zeros(shape, dtype=bool), np.zeros(shape, dtype=bool)
+    points = surface.points(at)
+    gaps = surface.options.gaps
+    shape = (len(points), len(gaps))
+    counts = np.zeros(shape)
+    weights = np.zeros(shape)
+    moved = np.full(shape, np.nan)
+    usable = np.zeros(shape, dtype=bool)
+    complete = np.zeros(shape, dtype=bool)
     for rows, smoother, numeric in surface.groups(points):
-        roots = surface.roots(smoother, numeric)[0]
-        counts[rows], weights[rows], usable[rows], complete[rows] = (
-            roots.counts,
-            roots.weights,
-            roots.usable,
-            roots.complete,
-        )
-        moved[rows] = np.sqrt(np.sum((roots.generators - roots.logs) ** 2, axis=(2, 3))).round(14)
-    reason = np.where(usable, "", np.where(complete, "an eigenvalue is zero or negative", "a state has no transitions"))
+        roots, _ = surface.roots(smoother, numeric)
+        counts[rows] = roots.counts
+        weights[rows] = roots.weights
+        usable[rows] = roots.usable
+        complete[rows] = roots.complete
+        moved[rows] = np.linalg.norm(roots.generators - roots.logs, axis=(2, 3)).round(_ADJUSTMENT_DECIMALS)
+    fault = np.where(complete, "an eigenvalue is zero or negative", "a state has no transitions")
+    reason = np.where(usable, "", fault)
     columns = {"count": counts, "weight": weights, "has_logarithm": usable, "adjustment": moved, "reason": reason}
     return tidy(points, {"gap": pd.Index(gaps.astype(np.int64))}, columns)
 
@@ -59,17 +65,24 @@ def _slope_effects(setting: Setting, fit: StrataFit) -> Iterator[_Effect]:
                 yield _Effect(stratum, term, *_coefficient(smoother, k + 1))
 
 
+def _reference_code(design: Design, k: int, lowest_seen: int) -> int:
+    """The level of the k-th categorical term with which the others are compared."""
+    named = design.categorical_terms[k].reference
+    levels = design.levels[k]
+    if named in levels.labels:
+        return levels.labels.index(named)
+    if named is None:
+        return lowest_seen
+    is_position = named in range(-len(levels), len(levels))  # as patsy reads a whole number that is no label
+    return named % len(levels) if is_position else levels.code(named)
+
+
 def _level_effects(setting: Setting, fit: StrataFit) -> Iterator[_Effect]:
     """Each stratum against those that differ from it by having one term at its reference level."""
     design = setting.design
     found = {codes: _coefficient(one, 0) for codes, one in zip(design.strata, fit.smoothers, strict=True) if one}
-    for k, (term, levels) in enumerate(zip(design.categorical_terms, design.levels, strict=True)):
-        reference = min(codes[k] for codes in found)
-        if term.reference in levels.labels:
-            reference = levels.labels.index(term.reference)
-        elif term.reference is not None:  # patsy reads a whole number that is no label as a position
-            is_position = term.reference in range(-len(levels), len(levels))
-            reference = term.reference % len(levels) if is_position else levels.code(term.reference)
+    for k, levels in enumerate(design.levels):
+        reference = _reference_code(design, k, min(codes[k] for codes in found))
         for codes, (value, error) in found.items():
             base = (*codes[:k], reference, *codes[k + 1 :])
             if codes != base:
@@ -82,16 +95,37 @@ def _coefficient(smoother: LocalLikelihood, k: int) -> tuple[Array, Array]:
     """Each move's intercept, for k = 0, or its k-th slope, with the standard error. NaN for a move never made."""
     centre = smoother.pairs.covariates.mean(axis=0)[None]
     local = smoother.fit(centre)
-    value, unit = (local.slopes[0, k - 1], smoother.units[k - 1]) if k else (local.theta[0], 1.0)
-    spread = smoother.uncertainty(centre, local, coefficient=k)
-    error = np.sqrt(np.maximum(np.diag(spread.robust[0]), np.diag(spread.model[0]))) / unit
+    value = local.slopes[0, k - 1] if k else local.theta[0]
+    unit = smoother.units[k - 1] if k else 1.0
+    uncertainty = smoother.uncertainty(centre, local, coefficient=k)
+    variance = np.maximum(np.diag(uncertainty.robust[0]), np.diag(uncertainty.model[0]))
+    error = np.sqrt(variance) / unit
     unknown = local.zero[0] | np.isinf(unit) | (local.mass[0, smoother.chain.source] == 0)
     return np.where(unknown, np.nan, value), error
 
 
+def _ratio_rows(setting: Setting, effect: _Effect, critical: float) -> pd.DataFrame:
+    """One effect's ratio and interval for each move, after the columns of its stratum."""
+    chain = setting.chain
+    codes = setting.design.strata[effect.stratum]
+    stratum = {levels.name: levels.labels[code] for levels, code in zip(setting.design.levels, codes, strict=True)}
+    margin = critical * effect.error
+    with np.errstate(over="ignore"):
+        columns = {
+            "term": effect.term,
+            "from_state": setting.states.take(chain.source),
+            "to_state": setting.states.take(chain.target),
+            "estimate": np.exp(effect.value),
+            "lower": np.exp(effect.value - margin),
+            "upper": np.exp(effect.value + margin),
+        }
+    return attach(pd.DataFrame(stratum, index=range(chain.n_moves)), columns)
+
+
 def rate_ratios(setting: Setting, fit: StrataFit, alpha: float) -> pd.DataFrame:
     """See `PanelResults.rate_ratios`."""
-    chain, design, critical = setting.chain, setting.design, normal_critical(alpha)
+    design = setting.design
+    critical = normal_critical(alpha)
     if design.numeric_terms and not fit.options.log_linear:
         raise DataError(
             f"Rate ratios need a fit that is log-linear in {show(design.numeric_names)}, and this one is not. "
@@ -99,20 +133,8 @@ def rate_ratios(setting: Setting, fit: StrataFit, alpha: float) -> pd.DataFrame:
         )
     if fit.options.method == "root":
         raise DataError("Rate ratios come from the likelihood. Fit with method='likelihood'.")
-    frames = []
-    for effect in _slope_effects(setting, fit) if design.numeric_terms else _level_effects(setting, fit):
-        codes = design.strata[effect.stratum]
-        strata = {lv.name: lv.labels[code] for lv, code in zip(design.levels, codes, strict=True)}
-        margin = critical * effect.error
-        with np.errstate(over="ignore"):
-            ratios = np.exp([effect.value, effect.value - margin, effect.value + margin])
-        columns = {
-            "term": effect.term,
-            "from_state": setting.states.take(chain.source),
-            "to_state": setting.states.take(chain.target),
-        }
-        columns |= dict(zip(("estimate", "lower", "upper"), ratios, strict=True))
-        frames.append(attach(pd.DataFrame(strata, index=range(chain.n_moves)), columns))
+    effects = _slope_effects(setting, fit) if design.numeric_terms else _level_effects(setting, fit)
+    frames = [_ratio_rows(setting, effect, critical) for effect in effects]
     if not frames:
         raise DataError("Rate ratios compare values of a covariate, and the formula has none that varies. Add one.")
     return pd.concat(frames, ignore_index=True)
