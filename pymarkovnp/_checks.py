@@ -26,8 +26,14 @@ def check_alpha(alpha: float) -> None:
         raise DataError(f"alpha={alpha!r} must lie between 0 and 1. Use 0.05 for 95% confidence.")
 
 
+def whole_as_int(value: Any) -> Any:
+    """A whole float as an int, since R's numbers are all doubles; anything else as it is."""
+    return int(value) if isinstance(value, float | np.floating) and float(value).is_integer() else value
+
+
 def check_count(name: str, value: Any, minimum: int = 1) -> int:
     """Return `value` as an int, refusing anything but a whole number of at least `minimum`."""
+    value = whole_as_int(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise DataError(f"{name}={value!r} must be a whole number of at least {minimum}.")
     return int(value)
@@ -65,6 +71,6 @@ def read_probabilities(q: Any, closed: bool = True) -> Array:
 def random_generator(seed: Seed) -> np.random.Generator:
     """Turn a `seed=` argument into a Generator."""
     try:
-        return np.random.default_rng(seed)
+        return np.random.default_rng(whole_as_int(seed))
     except (TypeError, ValueError) as error:
         raise DataError(f"seed={seed!r} must be a non-negative int or a numpy Generator.") from error

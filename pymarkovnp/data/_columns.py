@@ -11,6 +11,7 @@ from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.data._dates import is_temporal, looks_temporal, read_dates
 from pymarkovnp.data._labels import show, tidy_label
+from pymarkovnp.data._missing import unmask
 from pymarkovnp.data._numbers import distinct, looks_numeric, read_numbers
 
 
@@ -42,7 +43,7 @@ def no_such_column(name: Any, columns: Any, role: str) -> DataError:
 
 
 def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
-    """One column, by name."""
+    """One column, by name, with blanks for the values that can only be missing."""
     if pd.api.types.is_list_like(name):
         raise DataError(f"{role} must be the name of one column, not a {type(name).__name__}.")
     if name not in frame.columns:
@@ -50,7 +51,7 @@ def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     column = frame[name]
     if isinstance(column, pd.DataFrame):
         raise DataError(f"The data have {column.shape[1]} columns named {name!r}. Keep one.")
-    return column
+    return unmask(column, name)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._errors import DataError, collect_warnings
-from pymarkovnp.data._numbers import MISSING_TEXT, distinct
+from pymarkovnp.data._missing import MISSING_TEXT
+from pymarkovnp.data._numbers import distinct
 
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})(?:[-/.](\d{1,2}))?((?:[ T].*)?)")
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d{2})((?:[ T].*)?)")

@@ -9,8 +9,8 @@ from pandas.api import types
 
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
+from pymarkovnp.data._missing import MISSING_TEXT
 
-MISSING_TEXT = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "nat", "null", "none"})
 _WITH_COMMA = re.compile(r"[+-]?\d[\d. ]*,[\d,.]*\d([eE][+-]?\d+)?")
 
 

@@ -13,6 +13,7 @@ from pymarkovnp._types import Array, At
 from pymarkovnp.data._columns import ColumnKind, get_column, read_column
 from pymarkovnp.data._dates import is_temporal
 from pymarkovnp.data._labels import Levels, read_labels, show
+from pymarkovnp.data._missing import far_out_cautions
 from pymarkovnp.data._numbers import read_numbers
 from pymarkovnp.data._times import TimeAxis, read_times
 from pymarkovnp.terms._covariates import Covariates, Points, Values, quantiles_of, two_valued_combinations
@@ -27,7 +28,10 @@ _PROBE_TOLERANCE = 1e-9  # vectorised code may round differently on fewer rows
 def read_term_columns(
     frame: pd.DataFrame, terms: Sequence[Term], numeric: Sequence[Term] = ()
 ) -> tuple[dict[str, pd.Series], dict[str, ColumnKind]]:
-    """Tidy the columns that `terms` use. Those of the bare terms in `numeric` must hold numbers."""
+    """Tidy the columns that `terms` use. Those of the bare terms in `numeric` must hold numbers.
+
+    Warn of values that seem to be misread, such as -999 for a missing one.
+    """
     columns = {}
     kinds = {}
     for name in dict.fromkeys(variable.column for term in terms for variable in term.variables):
@@ -36,6 +40,9 @@ def read_term_columns(
         if any(term.is_bare and term.variables[0].column == name for term in numeric):
             wanted = "number"
         columns[name], kinds[name] = read_column(get_column(frame, name, "in the formula"), name, wanted)
+        if kinds[name].kind == "number":
+            for caution in far_out_cautions(columns[name].to_numpy(), name):
+                warn(caution)
     return columns, kinds
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymarkovnp._errors import DataError
+from pymarkovnp._errors import DataError, collect_warnings
 from pymarkovnp._types import Array, At
 from pymarkovnp.data._columns import as_frame
 from pymarkovnp.data._labels import Levels, read_labels, show
@@ -124,7 +124,8 @@ class RecordData:
 def _split_terms(formula: str, frame: pd.DataFrame) -> tuple[Term, list[tuple[Term, pd.Series]]]:
     """The time term, and the values of the categorical terms on the rows where they are known."""
     terms = parse_state_formula(formula, frame).terms
-    columns, _ = read_term_columns(frame, terms)
+    with collect_warnings():  # the columns are read again with the rows
+        columns, _ = read_term_columns(frame, terms)
     numeric = []
     categorical = []
     for term in terms:

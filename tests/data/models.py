@@ -52,3 +52,9 @@ def answer(kind, frame, third_day=2, **options):
 
 def text(results):
     return " ".join(str(results.summary()).split())
+
+
+def follow(message, data):
+    """Run the code that a message ends with."""
+    code = str(message).rpartition(" use ")[2].removesuffix(".")
+    return eval(code, {"data": data, "pandas": pd, "numpy": np})

@@ -83,7 +83,7 @@ def band_criticals(terms: Array, n_horizons: int, alpha: float, seed: int) -> Ar
     points, groups = terms.shape[:2]
     by_entry = terms.reshape(points, groups, n_horizons, -1).transpose(3, 0, 2, 1)
     curves = by_entry.reshape(len(by_entry), points * n_horizons, groups)
-    criticals = [band_critical(curve @ curve.T, alpha, np.random.default_rng(seed)) for curve in curves]
+    criticals = [band_critical(curve @ curve.T, alpha, random_generator(seed)) for curve in curves]
     return np.tile(criticals, n_horizons)
 
 
