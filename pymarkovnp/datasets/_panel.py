@@ -57,7 +57,7 @@ def _visits(matrices: Array, window: int, rng: np.random.Generator) -> tuple[Arr
     count, n_states, _ = matrices.shape
     subject = np.arange(count)
     time = np.zeros(count, np.int64)
-    state = rng.integers(n_states, size=count)
+    state: Array = rng.integers(int(n_states), size=int(count))
     rounds = [(subject, time, state)]
     while len(subject):
         gap = 1 + rng.poisson(np.where(state < 2, 10, 15))

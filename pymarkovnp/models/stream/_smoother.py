@@ -13,14 +13,13 @@ from pymarkovnp.chain._chain import Chain
 from pymarkovnp.estimate._constant import fit_counts
 from pymarkovnp.estimate._kernels import Kernel
 from pymarkovnp.estimate._likelihood import derivatives, observed_information
-from pymarkovnp.estimate._local import RIDGE, LocalFit
+from pymarkovnp.estimate._local import CURVATURE_RIDGE, RIDGE, LocalFit
 from pymarkovnp.estimate._pairs import Cells
 from pymarkovnp.estimate._uncertainty import Uncertainty, exposure_time, sandwich
 from pymarkovnp.models.stream._correlation import TINY, correlation, influence_terms
 from pymarkovnp.models.stream._design import locate
 from pymarkovnp.models.stream._sums import moment_exponents
 
-_CURVATURE_RIDGE = 4 * RIDGE  # the prior on a square's coefficient is half as wide as that on a slope
 _EMPTY_WINDOW = 1e-12  # added to a diagonal, so that a window without data can be solved
 _LEAST_DEVIATION = 0.02  # of a window's offsets, in units; one that holds a single value would have none
 _CORRELATION_COPIES = 12  # of a (points, points) array, while correlations are worked out
@@ -64,7 +63,7 @@ class CountSmoother:
     @cached_property
     def _ridge(self) -> Array:
         terms = len(self.units)
-        return np.repeat([0, RIDGE, _CURVATURE_RIDGE], [1, terms, terms])
+        return np.repeat([0, RIDGE, CURVATURE_RIDGE], [1, terms, terms])
 
     def counts(self, points: Array) -> tuple[Cells, Array]:
         """The distinct (origin, gap, destination), and their (points, cells) kernel-weighted counts."""
