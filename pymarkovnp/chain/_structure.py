@@ -158,20 +158,31 @@ def build_chain(
     return Chain(moves, continuous, exact), absorbing, cautions
 
 
-def _entry_rate(gap: Array, entries: int) -> float:
+def _entry_rate(gap: Array, count: Array, entries: int) -> float:
     """The constant rate at which visits after these gaps would be expected to find this many entries."""
-    rate = entries / gap.sum()
+    rate = entries / (count @ gap)
     for _ in range(_RATE_ITERATIONS if entries else 0):
-        rate *= entries / -np.expm1(-rate * gap).sum()
+        rate *= entries / (count @ -np.expm1(-rate * gap))
     return float(rate)
 
 
-def dated_entry_cautions(states: Levels, origin: Array, destination: Array, gap: Array, exact: Array) -> list[str]:
+def _gap_quantiles(gap: Array, count: Array, shares: list[float]) -> Array:
+    """The gaps at these shares of the way through all of them, rounding down."""
+    if (count == 1).all():  # no need to sort
+        return np.quantile(gap, shares, method="lower")
+    order = np.argsort(gap)
+    ranks = np.floor(np.multiply(shares, count.sum() - 1))
+    return gap[order[np.searchsorted(np.cumsum(count[order]), ranks, "right")]]
+
+
+def dated_entry_cautions(
+    states: Levels, origin: Array, destination: Array, gap: Array, exact: Array, count: Array | None = None
+) -> list[str]:
     """Caution against a state that is never left, whose entries look dated though `exact` does not say so.
 
     A visit soon after the last one seldom finds an entry. A dated entry cuts its gap short, so the shortest gaps
     hold far more entries than their length explains. Gaps are ranked within each state of origin, since the ill
-    may be seen more often.
+    may be seen more often. `count` says how often each pair occurs, if not once.
     """
     size, moved = len(states), origin != destination
     entered = np.bincount(destination[moved], minlength=size) > 0
@@ -179,17 +190,18 @@ def dated_entry_cautions(states: Levels, origin: Array, destination: Array, gap:
     if not (final & ~exact).any():
         return []
     observed, expected = np.zeros(size), np.zeros(size)
+    count = np.ones(len(gap)) if count is None else count
     for state in np.unique(origin[final[destination] & moved]):
         rows = np.flatnonzero((origin == state) & ~exact[destination])
         if len(rows) == 0:
             continue
-        short, usual = np.quantile(gap[rows], [_SHORT_GAPS, _USUAL_GAPS])
+        short, usual = _gap_quantiles(gap[rows], count[rows], [_SHORT_GAPS, _USUAL_GAPS])
         rows = rows[gap[rows] <= usual]
-        entries = np.bincount(destination[rows], minlength=size) * final
-        rate = _entry_rate(gap[rows], entries.sum())
+        entries = np.bincount(destination[rows], count[rows], minlength=size) * final
+        rate = _entry_rate(gap[rows], count[rows], entries.sum())
         rows = rows[gap[rows] <= short]
-        observed += np.bincount(destination[rows], minlength=size) * final
-        expected += -np.expm1(-rate * gap[rows]).sum() * entries / max(entries.sum(), 1)
+        observed += np.bincount(destination[rows], count[rows], minlength=size) * final
+        expected += (count[rows] @ -np.expm1(-rate * gap[rows])) * entries / max(entries.sum(), 1)
     by_chance = special.gammainc(np.maximum(observed, 1), _DATED_EXCESS * expected)  # a Poisson tail
     return [
         f"Entries to state {states.labels[k]!r} seem to be dated, not found at a visit: {observed[k]:,.0f} of them "

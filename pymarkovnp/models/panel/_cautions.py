@@ -2,24 +2,12 @@
 
 import numpy as np
 
-from pymarkovnp._types import Array
-from pymarkovnp.chain._chain import MAX_MOVES, Chain
-from pymarkovnp.data._labels import show
 from pymarkovnp.data._signs import NO_STAY, never_stays
-from pymarkovnp.estimate._constant import fit_counts
-from pymarkovnp.estimate._pairs import Cells, Pairs
 from pymarkovnp.estimate._strata import GIVEN, StrataFit
 from pymarkovnp.models.panel._transitions import Transitions
 from pymarkovnp.results.chain._setting import Setting
-from pymarkovnp.results.kernel._cautions import ignored_terms
+from pymarkovnp.results.kernel._cautions import CountedPairs, ignored_terms, thin_strata
 
-# A needless parameter costs half a unit of log-likelihood on new data. That is slight for a few of them, or beside
-# this many changes of state for each.
-_FEW_PARAMETERS = 8
-_CHANGES_PER_PARAMETER = 25
-# Needless parameters gain half a unit each on the data in hand. Groups that share rates up to a ratio get most of
-# any real gain for far fewer, so strata must gain well over Akaike's one unit to be worth their cost.
-_GAIN_PER_PARAMETER = 2
 _SEPARATED = 10.0  # the change in a log rate across a range, which is 20,000-fold
 
 
@@ -32,37 +20,16 @@ def fit_cautions(transitions: Transitions, fit: StrataFit) -> list[str]:
     return cautions + _thin_strata(transitions, fit) + _separation(setting, fit)
 
 
-def _constant_fit(chain: Chain, pairs: Pairs) -> tuple[float, Array]:
-    """The log-likelihood without covariates, and which moves have a rate above 0."""
-    cells, cell = Cells.of(pairs.origin, pairs.destination, pairs.gap)
-    found = fit_counts(chain, cells, np.bincount(cell, pairs.weight)[None], 1e-4)
-    return float(found.llf[0]), ~found.zero[0] & np.isin(chain.source, pairs.origin)
-
-
 def _thin_strata(transitions: Transitions, fit: StrataFit) -> list[str]:
-    """A caution if the strata's own parameters are many for the data, and gain little."""
-    chain, pairs = fit.chain, transitions.pairs
+    pairs = transitions.pairs
     strata = [part for part in fit.strata if len(part)]
-    changes = np.count_nonzero(pairs.origin != pairs.destination)
-    affordable = max(changes / _CHANGES_PER_PARAMETER, _FEW_PARAMETERS)
-    per_move = 1 + fit.options.degree * len(fit.options.bandwidth)
-    if chain.n_moves > MAX_MOVES or (len(strata) - 1) * chain.n_moves * per_move <= affordable:
-        return []
-    shared_llf, made = _constant_fit(chain, pairs)
-    levels = sum(np.isin(chain.source[made], part.origin).sum() for part in strata) - made.sum()
-    if levels * per_move <= affordable:
-        return []
-    gain = sum(_constant_fit(chain, part)[0] for part in strata) - shared_llf
-    if gain >= _GAIN_PER_PARAMETER * levels:
-        return []
-    names = show(level.name for level in transitions.setting.design.levels)
-    smallest = min(len(np.unique(part.subject)) for part in strata)
-    return [
-        f"The {len(strata)} strata of {names} are too thin for a fit each: that takes {levels * per_move:,} more "
-        f"parameters for {changes:,} changes of state, with as few as {smallest:,} subjects in a stratum. It is likely "
-        "to predict worse than a shared fit, and rare moves can get a rate of exactly 0. Use AdditiveMarkov, "
-        "whose groups share their rates up to a ratio, or merge categories."
-    ]
+
+    def smallest() -> str:
+        return f"{min(len(np.unique(part.subject)) for part in strata):,} subjects"
+
+    counted = [CountedPairs(part.origin, part.destination, part.gap, part.weight) for part in strata]
+    changes = int(np.count_nonzero(pairs.origin != pairs.destination))
+    return thin_strata(transitions.setting, fit.options, counted, changes, smallest)
 
 
 def _separation(setting: Setting, fit: StrataFit) -> list[str]:

@@ -96,7 +96,7 @@ def fit_stream(plan: StreamPlan, state: StreamState, method: str, gaps: object, 
     options = Options(method, plan.kernel, sums.bandwidth(plan), 0, chosen, used_gaps, regularization)
     smoothers = [_smoother(plan, state, chain, stratum) for stratum in range(plan.n_strata)]
 
-    cautions += stream_cautions(plan, state, setting)
+    cautions += stream_cautions(plan, state, setting, options)
     for caution in cautions:
         warn(caution)
     return StreamSource(

@@ -3,13 +3,17 @@
 import numpy as np
 
 from pymarkovnp._types import Array
+from pymarkovnp.chain._structure import dated_entry_cautions
 from pymarkovnp.data._rows import Tally
 from pymarkovnp.data._signs import NO_STAY, stays_are_missing
 from pymarkovnp.data._visits import selective_losses
+from pymarkovnp.estimate._strata import Options
 from pymarkovnp.models.stream._plan import StreamPlan
 from pymarkovnp.models.stream._state import StreamState
+from pymarkovnp.models.stream._sums import KernelSums
 from pymarkovnp.results.chain._report import WEIGHTED, first_visit_notes, transition_facts
 from pymarkovnp.results.chain._setting import Setting
+from pymarkovnp.results.kernel._cautions import CountedPairs, thin_strata
 from pymarkovnp.terms._formula import unmet_requests
 
 _COARSE_ROUNDING = 0.1  # of a typical gap; rounding that moves the gaps by more begins to bias a fit
@@ -68,10 +72,36 @@ def _unscaled_bandwidths(plan: StreamPlan, state: StreamState) -> list[str]:
     ]
 
 
-def stream_cautions(plan: StreamPlan, state: StreamState, setting: Setting) -> list[str]:
+def _counted_pairs(plan: StreamPlan, sums: KernelSums, chosen: Array) -> CountedPairs:
+    """The marked cells. Their counts ignore any sampling weights."""
+    rows = np.flatnonzero(chosen)
+    cells = sums.as_cells(plan, rows)
+    return CountedPairs(cells.origin, cells.destination, cells.gap, sums.counts[rows])
+
+
+def _dated_entries(plan: StreamPlan, sums: KernelSums) -> list[str]:
+    origin, destination, gap, count = _counted_pairs(plan, sums, sums.counts > 0)
+    return dated_entry_cautions(plan.reader.states, origin, destination, gap, plan.exact, count)
+
+
+def _thin_strata(plan: StreamPlan, sums: KernelSums, setting: Setting, options: Options) -> list[str]:
+    """Among the strata that `at` keeps."""
+    kept = np.unique(sums.stratum[sums.stratum < plan.n_strata])
+    strata = [_counted_pairs(plan, sums, sums.stratum == stratum) for stratum in kept]
+    changes = sum(int(part.weight[part.origin != part.destination].sum()) for part in strata)
+
+    def smallest() -> str:
+        return f"{min(part.weight.sum() for part in strata):,} transitions"
+
+    return thin_strata(setting, options, strata, changes, smallest)
+
+
+def stream_cautions(plan: StreamPlan, state: StreamState, setting: Setting, options: Options) -> list[str]:
     """Doubts that only the stream as a whole can raise."""
     cautions = unmet_requests(plan.reader.formula, bool(setting.design.levels))
     if np.ptp(state.sums.ticks) > 0 and stays_are_missing(setting.table * ~setting.chain.exact):
         cautions.append(NO_STAY)
     cautions += selective_losses(setting.states, *state.by_state)
+    cautions += _dated_entries(plan, state.sums)
+    cautions += _thin_strata(plan, state.sums, setting, options)
     return cautions + _coarse_rounding(plan, state) + _unscaled_bandwidths(plan, state)
