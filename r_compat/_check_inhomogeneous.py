@@ -49,10 +49,10 @@ class _Stratum:
         """The pairs; three times in the middle of cells on which the rates are constant; and the knots of the fit."""
         if self.fit.chain.n_moves == 0 or len(self.fit.pairs[self.index]) == 0:
             return None
-        intensity = self.fit._intensity(self.index, self.fit.pair_bandwidth)
-        problem = Problem.read(intensity._likelihood)
-        times = intensity._cell_middles(np.quantile(problem.x, [0.25, 0.5, 0.75], method="lower"))
-        return problem, np.unique(times), intensity._knots
+        intensity = self.fit.intensity(self.index, self.fit.pair_bandwidth)
+        problem = Problem.read(intensity.likelihood)
+        times = intensity.mesh.middles(np.quantile(problem.x, [0.25, 0.5, 0.75], method="lower"))
+        return problem, np.unique(times), intensity.mesh.knots
 
     def labels(self, times: Array) -> tuple[list[Any], Array]:
         """Times as the user writes them, and the exact places of those on the axis."""

@@ -96,8 +96,8 @@ def test_cross_validation_leaves_spells_of_a_homogeneous_chain_smooth():
 
 def test_derivatives_of_the_product_match_differences():
     res = model(naive.sticky(200, 3, keep=0.8, seed=6)).fit(pair_bandwidth=3.0)
-    intensity, times = res._fit._intensity(0, 3.0), np.array([2.1, 2.9, 6.0])
-    before, jacobian, knots = intensity._multiply(2.0, times, differentiate=True)
+    intensity, times = res._fit.intensity(0, 3.0), np.array([2.1, 2.9, 6.0])
+    before, jacobian, knots = intensity.multiply(2.0, times, differentiate=True)
     change = 1e-6 * np.random.default_rng(0).standard_normal((len(knots), 6))
     for knot, step in zip(knots, change, strict=True):
         intensity._fits[knot][0] += step

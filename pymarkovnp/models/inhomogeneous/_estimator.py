@@ -9,13 +9,28 @@ from pymarkovnp._progress import progress
 from pymarkovnp._types import Array
 from pymarkovnp.estimate._kernels import Kernel
 from pymarkovnp.models.inhomogeneous._links import fit_link
-from pymarkovnp.models.inhomogeneous._sample import Marks, Sample, cut
+from pymarkovnp.models.inhomogeneous._sample import TINY, Marks, Sample, cut
 
 LEAST_MASS = 3e-4  # the kernel weight of one observation four deviations away
-_CHUNK = 2**14
-_LINK_NODES = 2000
+_CHUNK = 2**14  # marks weighed at once
+_LONG_GROUP = _CHUNK / 8  # marks; over groups this long, plain sums are faster than bincount
+_WINDOW_SLACK = 1.001  # so that the kernel, and not the search, decides on a mark at the window's edge
+_LINK_NODES = 2000  # more offsets than this are binned
+_HANKEL = np.array([[0, 1], [1, 2]])  # the power of the offset in each entry of a line's normal equations
+# The same for a plane in two offsets, whose columns are 1, the first offset and the second.
+_FIRST_POWERS = np.array([[0, 1, 0], [1, 2, 1], [0, 1, 0]])
+_SECOND_POWERS = np.array([[0, 0, 1], [0, 0, 1], [1, 1, 2]])
+_NO_VARIANCE = 1e-11  # of the offsets' mean square: below this, they do not determine a slope
+_LEAST_SQUARE = 1e-3  # stands for a smaller mean square
+_NO_CHANCE = 1e-12
+_REMEMBERED = 0.05  # what is left of its start when a chain counts as having forgotten it
+_EIGENVALUE_ROUNDING = 1e-9
+
+# The quadrature over spells. Kernels but the Gaussian are polynomials on either side of 0, where it is exact.
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
-_HANKEL = np.array([[0, 1], [1, 2]])
+_GAUSSIAN_PANELS = 32
+_MOST_SPANS = 4  # a window this many times the span holds all the data, however large the bandwidth
+_PARTS_PER_UNIT = 1e3  # time counts in parts this small, which keeps any spell near the point above LEAST_MASS
 
 
 @dataclass(frozen=True)
@@ -45,34 +60,42 @@ class Smoother:
 
 
 def _window(marks: Marks, point: float, smoother: Smoother) -> Iterator[tuple[Array, Array, Array]]:
-    """Offsets, weights and groups around a point, in chunks. Spells become the nodes of a quadrature."""
+    """Offsets, weights and groups around a point, in chunks."""
     reach = smoother.kernel.reach * smoother.bandwidth
-    if marks.end is None:
-        low, high = np.searchsorted(marks.time, [point - 1.001 * reach, point + 1.001 * reach])
-        for start in range(low, high, _CHUNK):
-            rows = slice(start, min(start + _CHUNK, high))
-            offset, weight = smoother.weigh(marks.time[rows] - point)
-            yield offset, weight * marks.weight[rows], marks.group[rows]
+    if marks.end is not None:
+        yield from _spell_window(marks, marks.end, point, reach, smoother)
         return
-    # The other kernels are polynomials on either side of 0, so five nodes integrate them exactly.
-    reach = min(reach, 4 * smoother.span + 2 * abs(point))
-    edges = np.linspace(-reach, reach, 33 if smoother.kernel.name == "gaussian" else 3)
-    near = np.flatnonzero((marks.end > point - reach) & (marks.time < point + reach))
+    reach *= _WINDOW_SLACK
+    low, high = np.searchsorted(marks.time, [point - reach, point + reach])
+    for start in range(low, high, _CHUNK):
+        rows = slice(start, min(start + _CHUNK, high))
+        offset, weight = smoother.weigh(marks.time[rows] - point)
+        yield offset, weight * marks.weight[rows], marks.group[rows]
+
+
+def _spell_window(
+    marks: Marks, end: Array, point: float, reach: float, smoother: Smoother
+) -> Iterator[tuple[Array, Array, Array]]:
+    """The same for spells, which become the nodes of a quadrature."""
+    reach = min(reach, _MOST_SPANS * smoother.span + 2 * abs(point))
+    n_panels = _GAUSSIAN_PANELS if smoother.kernel.name == "gaussian" else 2
+    edges = np.linspace(-reach, reach, n_panels + 1)
+    near = np.flatnonzero((end > point - reach) & (marks.time < point + reach))
     for start in range(0, len(near), _CHUNK):
         chunk = near[start : start + _CHUNK]
-        spell, _, first, last = cut(marks.time[chunk] - point, marks.end[chunk] - point, edges)
+        spell, _, first, last = cut(marks.time[chunk] - point, end[chunk] - point, edges)
+        rows = chunk[spell]
         half = (last - first)[:, None] / 2
         offset, weight = smoother.weigh(first[:, None] + half * (_NODES + 1))
-        # Time is counted in small parts of the bandwidth, which keeps any spell near the point above LEAST_MASS.
-        weight *= half * _NODE_WEIGHTS * marks.weight[chunk[spell], None] * (1e3 / smoother.unit)
-        yield offset.ravel(), weight.ravel(), np.repeat(marks.group[chunk[spell]], len(_NODES))
+        weight *= half * _NODE_WEIGHTS * marks.weight[rows, None] * (_PARTS_PER_UNIT / smoother.unit)
+        yield offset.ravel(), weight.ravel(), np.repeat(marks.group[rows], len(_NODES))
 
 
 def moments(marks: Marks, point: float, smoother: Smoother) -> Array:
     """(subjects, S, 3): the sums of weight × offset^j, which are the B_ij under (2.2) up to a factor."""
     size = marks.n_subjects * marks.n_states
     sums = np.zeros((3, size))
-    if marks.end is None and len(marks.time) > size * _CHUNK / 8:  # few, long groups: plain sums are faster
+    if marks.end is None and len(marks.time) > size * _LONG_GROUP:
         for code, part in enumerate(marks.by_group):
             for offset, weight, _ in _window(part, point, smoother):
                 sums[:, code] += weight.sum(), weight @ offset, (weight * offset) @ offset
@@ -92,11 +115,14 @@ def intercept_weights(gram: Array, ridge: float) -> Array:
     """
     enough = gram[..., :1, 0] >= LEAST_MASS
     mass = np.where(enough, gram[..., :1, 0], 1)
-    mean, second = gram[..., 0, 1:] / mass, gram[..., 1:, 1:] / mass[..., None]
+    mean = gram[..., 0, 1:] / mass
+    second = gram[..., 1:, 1:] / mass[..., None]
     values, vectors = np.linalg.eigh(second - mean[..., :, None] * mean[..., None, :])
     values = values + ridge
-    kept = values > 1e-11 * np.maximum(np.trace(second, axis1=-2, axis2=-1), 1e-3)[..., None]
-    along = np.where(kept, (mean[..., None, :] @ vectors)[..., 0, :] / np.where(kept, values, 1), 0)
+    mean_square = np.maximum(np.trace(second, axis1=-2, axis2=-1), _LEAST_SQUARE)
+    kept = values > _NO_VARIANCE * mean_square[..., None]
+    rotated_mean = (mean[..., None, :] @ vectors)[..., 0, :]
+    along = np.where(kept, rotated_mean / np.where(kept, values, 1), 0)
     slopes = (vectors @ along[..., None])[..., 0]
     row = np.concatenate([1 + np.sum(mean * slopes, axis=-1, keepdims=True), -slopes], axis=-1)
     return np.where(enough, row / mass, np.nan)
@@ -116,13 +142,15 @@ def _link_counts(marks: Marks, point: float, smoother: Smoother) -> tuple[Array,
     """The offsets in a window, and the (S, offsets) weight of each state there. Many offsets are binned."""
     offset, weight, state = map(np.concatenate, zip(*_window(marks, point, smoother), strict=True))
     if len(offset) > _LINK_NODES:
-        node = np.rint((offset - offset.min()) / max(np.ptp(offset), 1e-300) * _LINK_NODES).astype(np.intp)
+        position = (offset - offset.min()) / max(np.ptp(offset), TINY)
+        node = np.rint(position * _LINK_NODES).astype(np.intp)
     else:
         node = np.arange(len(offset))
     size = int(node.max()) + 1
     counts = np.bincount(state * size + node, weight, marks.n_states * size).reshape(-1, size)
     total = counts.sum(axis=0)
-    return np.bincount(node, weight * offset)[total > 0] / total[total > 0], counts[:, total > 0]
+    held = total > 0
+    return np.bincount(node, weight * offset)[held] / total[held], counts[:, held]
 
 
 def state_probabilities(sample: Sample, points: Array, smoother: Smoother) -> Array:
@@ -146,7 +174,7 @@ def state_probabilities(sample: Sample, points: Array, smoother: Smoother) -> Ar
 def plane_weights(first: Array, second: Array, ridge: float) -> Array:
     """The intercept weights of (2.6), from the (subjects, 3) moments of the times around t1 and around t2."""
     products = first.T @ second
-    return intercept_weights(products[[[0, 1, 0], [1, 2, 1], [0, 1, 0]], [[0, 0, 1], [0, 0, 1], [1, 1, 2]]], ridge)
+    return intercept_weights(products[_FIRST_POWERS, _SECOND_POWERS], ridge)
 
 
 def dual_matrices(first: Array, second: Array, row: Array, marginal: Array, smoother: Smoother, seen: Array) -> Array:
@@ -155,11 +183,12 @@ def dual_matrices(first: Array, second: Array, row: Array, marginal: Array, smoo
     Within a subject the double sum (2.6) is a product of single sums. `row` is from `plane_weights`, and
     `marginal` holds the state probabilities at t1, which each row of the dual-state probabilities must sum to.
     """
-    level, slope = np.swapaxes(first[..., 0], -1, -2), np.swapaxes(first[..., 1], -1, -2)
+    level = np.swapaxes(first[..., 0], -1, -2)
+    slope = np.swapaxes(first[..., 1], -1, -2)
     joint = (row[0] * level + row[1] * slope) @ second[..., 0] + row[2] * level @ second[..., 1]
     later = to_simplex(joint.sum(axis=-2, keepdims=True), 0, seen)
     joint = joint + (marginal - joint.sum(axis=-1))[..., None] * seen / seen.sum()
-    known = seen & (marginal + smoother.ridge > 1e-12)
+    known = seen & (marginal + smoother.ridge > _NO_CHANCE)
     divisor = np.where(known, marginal + smoother.ridge, np.nan)[..., None]
     return to_simplex((joint + smoother.ridge * later) / divisor, smoother.taper, seen)
 
@@ -183,5 +212,9 @@ def memory(sample: Sample) -> float:
     if len(table) < 2 or not table.any():
         return 0.0
     table += np.diag(table.sum(axis=1) == 0)
-    second = np.sort(np.abs(np.linalg.eigvals(table / table.sum(axis=1, keepdims=True))))[-2]
-    return np.inf if second > 1 - 1e-9 else visits.typical_gap * max(np.log(0.05) / np.log(max(second, 1e-9)), 1)
+    matrix = table / table.sum(axis=1, keepdims=True)
+    persistence = np.sort(np.abs(np.linalg.eigvals(matrix)))[-2]
+    if persistence > 1 - _EIGENVALUE_ROUNDING:
+        return np.inf
+    steps = np.log(_REMEMBERED) / np.log(max(persistence, _EIGENVALUE_ROUNDING))
+    return visits.typical_gap * max(steps, 1)

@@ -1,7 +1,7 @@
 """The estimators of all strata at their chosen bandwidths, on the numeric time axis."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,13 +14,14 @@ from pymarkovnp.models.inhomogeneous._bootstrap import Resampling
 from pymarkovnp.models.inhomogeneous._constancy import Constancy, constancy
 from pymarkovnp.models.inhomogeneous._estimator import Smoother, dual_transitions, state_probabilities
 from pymarkovnp.models.inhomogeneous._intensity import Intensity
-from pymarkovnp.models.inhomogeneous._intervals import Bounds, Level, dual_bounds, state_bounds
+from pymarkovnp.models.inhomogeneous._intensity_bounds import intensity_bounds
+from pymarkovnp.models.inhomogeneous._intervals import Bounds, Confidence, dual_bounds, state_bounds
 from pymarkovnp.models.inhomogeneous._long_gaps import cut_long_gaps
 from pymarkovnp.models.inhomogeneous._moves import Moves
 from pymarkovnp.models.inhomogeneous._pairs import fitted_chain, make_pairs
 from pymarkovnp.models.inhomogeneous._sample import Sample
 
-FEW_CHANGES = 20
+FEW_CHANGES = 20  # of state; too few to tell persistence from trend
 _WIDEST = 0.3  # standard deviations of the times: the widest kernel deviation that automatic intervals use
 _NARROWING = 0.5  # of a cross-validated bandwidth, which blurs a bend by about as much as the noise
 _SPARSE = 20  # times the spread, over the changes of state: a kernel deviation that holds about six of them
@@ -28,14 +29,19 @@ _WIDEST_IF_SPARSE = 0.5
 _FINEST = 0.75  # of the spacing of the data: a narrower kernel has nothing more to see
 
 
-def _hold(estimate: Array, bounds: Bounds) -> Bounds:
-    """Widen bounds to hold the estimate. They are NaN where it is, and 0 and 1 where only they are unknown."""
-    lower, upper = np.nan_to_num(bounds[0], nan=0), np.nan_to_num(bounds[1], nan=1)
-    return np.minimum(lower, estimate), np.maximum(upper, estimate)
+def _beside(estimate: Array, known: Array, bounds: Bounds, percentile: bool) -> tuple[Array, Array, Array]:
+    """An estimate, with the bounds found at its `known` times. They are NaN where it is.
 
-
-def _mask(estimate: Array, bounds: Bounds) -> Bounds:
-    return np.where(np.isnan(estimate), np.nan, bounds[0]), np.where(np.isnan(estimate), np.nan, bounds[1])
+    Unless they are percentiles, they widen to hold the estimate, and are 0 and 1 where only they are unknown.
+    """
+    lower, upper = np.full((2, *estimate.shape), np.nan)
+    lower[known], upper[known] = bounds
+    if percentile:
+        lacking = np.isnan(estimate)
+        return estimate, np.where(lacking, np.nan, lower), np.where(lacking, np.nan, upper)
+    lower = np.minimum(np.nan_to_num(lower, nan=0), estimate)
+    upper = np.maximum(np.nan_to_num(upper, nan=1), estimate)
+    return estimate, lower, upper
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +54,12 @@ class Fit:
     smoother: Smoother
     automatic: bool  # whether cross-validation chose the smoother's bandwidth
     given_pair_bandwidth: float | None
+    _intensities: dict[tuple[int, float], Intensity] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def spells(self) -> bool:
+        """Whether the process was observed continuously."""
+        return self.samples[0].end is not None
 
     @cached_property
     def chain(self) -> Chain:
@@ -74,13 +86,14 @@ class Fit:
             return self.given_pair_bandwidth
         # The search expands the likelihood over short stretches of time. A stretch without a jump shows no
         # information in the spells' own likelihood, so they are read on their fine grid.
-        spells = self.samples[0].end is not None
-        strata = [make_pairs(sample.visits, True) for sample in self.samples] if spells else self.pairs
+        strata = [make_pairs(sample.visits, True) for sample in self.samples] if self.spells else self.pairs
         strata = [pairs for pairs in strata if (pairs.origin != pairs.destination).any()]
         chain = self.moves.chain([sample.visits for sample in self.samples], self.continuous)
         if chain.n_moves == 0 or not strata or np.ptp(np.concatenate([pairs.covariates for pairs in strata])) == 0:
             return np.inf
-        return float(select_smoothing(chain, strata, self.smoother.kernel, np.array([np.nan]), [1]).bandwidth[0])
+        to_choose = np.array([np.nan])
+        smoothing = select_smoothing(chain, strata, self.smoother.kernel, to_choose, [1])
+        return float(smoothing.bandwidth[0])
 
     @property
     def dual_smoother(self) -> Smoother:
@@ -104,13 +117,24 @@ class Fit:
         filled = min(_SPARSE / max(evidence, 1), _WIDEST_IF_SPARSE) * spread
         return float(min(bandwidth, max(wanted, filled, _FINEST * spacing) * to_kernel))
 
-    @cached_property
-    def _intensities(self) -> dict[tuple[int, float], Intensity]:
-        return {}
+    def intensity(self, stratum: int, bandwidth: float) -> Intensity:
+        """One stratum's rates at a bandwidth. They are kept, with the local fits made so far."""
+        key = (stratum, bandwidth)
+        if key not in self._intensities:
+            sample = self.samples[stratum]
+            pairs = self.pairs[stratum]
+            kernel = self.smoother.kernel
+            self._intensities[key] = Intensity(self.chain, sample, pairs, kernel, bandwidth, self.moves.absorbing)
+        return self._intensities[key]
 
-    def _intensity(self, stratum: int, bandwidth: float) -> Intensity:
-        parts = self.chain, self.samples[stratum], self.pairs[stratum], self.smoother.kernel
-        return self._intensities.setdefault((stratum, bandwidth), Intensity(*parts, bandwidth, self.moves.absorbing))
+    def _interval_intensity(self, stratum: int, start: float, end: float) -> Intensity:
+        """The rates about which the intervals between two times lie."""
+        bandwidth = self.pair_bandwidth
+        if self.given_pair_bandwidth is None:
+            bandwidth = self._narrowed(bandwidth, stratum, of_rates=True)
+        if not self.intensity(stratum, bandwidth).converges(start, end):
+            bandwidth = min(bandwidth / _NARROWING, self.pair_bandwidth)  # some state is too thinly seen
+        return self.intensity(stratum, bandwidth)
 
     def _blank(self, count: int) -> Array:
         return np.full((count, self.samples[0].n_states, self.samples[0].n_states), np.nan)
@@ -121,17 +145,19 @@ class Fit:
             return self._blank(len(times))[:, 0]
         return state_probabilities(self.samples[stratum], times, self.smoother)
 
-    def state_intervals(self, stratum: int, times: Array, level: Level, options: Resampling) -> tuple[Array, ...]:
+    def state_intervals(
+        self, stratum: int, times: Array, confidence: Confidence, options: Resampling
+    ) -> tuple[Array, ...]:
         """State probabilities, with lower and upper bounds."""
-        estimate, smoother = self.states(stratum, times), self.smoother
+        estimate = self.states(stratum, times)
+        smoother = self.smoother
         if np.isnan(estimate).all():
             return estimate, estimate, estimate
         if self.automatic and not options.percentile:
             smoother = replace(smoother, bandwidth=self._narrowed(smoother.bandwidth, stratum))
         known = ~np.isnan(estimate[:, 0])
-        lower, upper = np.full((2, *estimate.shape), np.nan)
-        lower[known], upper[known] = state_bounds(self.samples[stratum], times[known], smoother, level, options)
-        return estimate, *(_mask if options.percentile else _hold)(estimate, (lower, upper))
+        bounds = state_bounds(self.samples[stratum], times[known], smoother, confidence, options)
+        return _beside(estimate, known, bounds, options.percentile)
 
     def transitions(self, stratum: int, start: float, times: Array, method: str) -> Array:
         """(times, S, S) transition probabilities from `start`."""
@@ -139,42 +165,36 @@ class Fit:
             return self._blank(len(times))
         if method == "dual":
             return dual_transitions(self.samples[stratum], start, times, self.smoother, self.dual_smoother)
-        return self._intensity(stratum, self.pair_bandwidth).transitions(start, times)
+        return self.intensity(stratum, self.pair_bandwidth).transitions(start, times)
 
     def transition_intervals(
-        self, stratum: int, start: float, times: Array, method: str, level: Level, options: Resampling
+        self, stratum: int, start: float, times: Array, method: str, confidence: Confidence, options: Resampling
     ) -> tuple[Array, ...]:
         """Transition probabilities, with lower and upper bounds."""
         estimate = self.transitions(stratum, start, times, method)
         if np.isnan(estimate).all():
             return estimate, estimate, estimate
-        automatic = self.given_pair_bandwidth is None
         known = ~np.isnan(estimate).all(axis=(1, 2))
         if method == "intensity":
-            bandwidth = self._narrowed(self.pair_bandwidth, stratum, True) if automatic else self.pair_bandwidth
-            if not self._intensity(stratum, bandwidth).converges(start, times[known].max()):
-                bandwidth = min(bandwidth / _NARROWING, self.pair_bandwidth)  # some state is too thinly seen
-            bounds = self._intensity(stratum, bandwidth).bounds(start, times[known], level, options.rng)
+            intensity = self._interval_intensity(stratum, start, times[known].max())
+            bounds = intensity_bounds(intensity, start, times[known], confidence, options.rng)
         else:
             pair = self.dual_smoother
-            if automatic and self.automatic and not options.percentile:
+            if self.given_pair_bandwidth is None and self.automatic and not options.percentile:
                 pair = replace(pair, bandwidth=self._narrowed(pair.bandwidth, stratum))
-            bounds = dual_bounds(self.samples[stratum], start, times[known], self.smoother, pair, level, options)
-        lower, upper = np.full((2, *estimate.shape), np.nan)
-        lower[known], upper[known] = bounds
-        return estimate, *(_mask if options.percentile else _hold)(estimate, (lower, upper))
+            bounds = dual_bounds(self.samples[stratum], start, times[known], self.smoother, pair, confidence, options)
+        return _beside(estimate, known, bounds, options.percentile)
 
     def generators(self, stratum: int, times: Array) -> Array:
         """(times, S, S) generators."""
         if stratum < 0 or len(self.pairs[stratum]) == 0:
             return self._blank(len(times))
-        return self._intensity(stratum, self.pair_bandwidth).generators(times)
+        return self.intensity(stratum, self.pair_bandwidth).generators(times)
 
     def constancy(self, periods: int | None) -> dict[int, Constancy]:
         """The test's parts, for the strata that have enough changes of state."""
-        spells = self.samples[0].end is not None
         return {
-            stratum: constancy(fitted_chain(self.chain, sample), self.whole_pairs[stratum], periods, spells)
+            stratum: constancy(fitted_chain(self.chain, sample), self.whole_pairs[stratum], periods, self.spells)
             for stratum, sample in enumerate(self.samples)
             if sample.changes >= FEW_CHANGES and len(self.pairs[stratum])
         }

@@ -11,6 +11,7 @@ from pymarkovnp._types import Array
 from pymarkovnp.estimate._pairs import MIN_CLUSTERS
 from pymarkovnp.inference._bands import band_critical, normal_critical, wilson_interval
 from pymarkovnp.models.inhomogeneous._bootstrap import (
+    BATCH,
     Resampling,
     Slots,
     apply_weights,
@@ -23,52 +24,68 @@ from pymarkovnp.models.inhomogeneous._estimator import Smoother
 from pymarkovnp.models.inhomogeneous._sample import Sample
 
 Bounds = tuple[Array, Array]
-_BAND_POINTS = 150
+_BAND_POINTS = 150  # the most times at which a band's critical value is simulated
+_LEAST_DF = 3
+_LEAST_INFLATION = 1e-3  # of the variance of independent observations
+_LEAST_SIZE = 1e-9  # an effective sample size that gives an interval of all but [0, 1]
+_NO_SPREAD = 1e-9  # p (1 - p) of a state that is absent, or always present
+_NO_RELATIVE_VARIANCE = 1e-12
+_NO_VARIANCE = 1e-18
 _UNDERSMOOTH = 0.6  # gives a local linear fit about the variance of a local quadratic one
 
 
 @dataclass(frozen=True)
-class Level:
+class Confidence:
     """What an interval promises."""
 
     alpha: float
     simultaneous: bool
 
 
-def critical_values(deviations: Array, times: Array, level: Level, rng: np.random.Generator) -> Array:
+def critical_values(deviations: Array, times: Array, confidence: Confidence, rng: np.random.Generator) -> Array:
     """A critical value for each curve of (draws, times, ...) independent errors of mean 0."""
     shape = deviations.shape[2:]
-    if not level.simultaneous:
-        return np.full(shape, normal_critical(level.alpha))
-    kept = np.argsort(times)[np.unique(np.linspace(0, len(times) - 1, _BAND_POINTS).round().astype(int))]
+    if not confidence.simultaneous:
+        return np.full(shape, normal_critical(confidence.alpha))
+    ranks = np.unique(np.linspace(0, len(times) - 1, _BAND_POINTS).round().astype(int))
+    kept = np.argsort(times)[ranks]
     curves = np.nan_to_num(deviations[:, kept]).reshape(len(deviations), len(kept), -1)
-    if shape[-1] == 2:  # the two states' curves are mirror images, and share a band
-        curves = curves[:, :, ::2]
-    found = [band_critical(curve.T @ curve, level.alpha, rng) for curve in np.moveaxis(curves, 2, 0)]
-    return np.repeat(found, 2 if shape[-1] == 2 else 1).reshape(shape)
+    sharing = 2 if shape[-1] == 2 else 1  # the curves of two states are mirror images, and share a band
+    curves = curves[:, :, ::sharing]
+    found = [band_critical(curve.T @ curve, confidence.alpha, rng) for curve in np.moveaxis(curves, 2, 0)]
+    return np.repeat(found, sharing).reshape(shape)
 
 
 def student(critical: Array, changes: float, n_subjects: int) -> Array:
     """Allow for the noise in a variance that rests on this many changes of state, or subjects."""
-    return -special.stdtrit(max(changes, n_subjects - 1, 3), special.ndtr(-critical))
+    return -special.stdtrit(max(changes, n_subjects - 1, _LEAST_DF), special.ndtr(-critical))
 
 
 def _bootstrap_critical(
-    deviations: Array, times: Array, visits: Sample, blocks: int, level: Level, options: Resampling
+    deviations: Array, times: Array, visits: Sample, blocks: int, confidence: Confidence, options: Resampling
 ) -> Array:
-    critical = critical_values(deviations, times, level, options.rng)
+    critical = critical_values(deviations, times, confidence, options.rng)
     return student(critical, 2 * visits.changes / blocks, visits.n_subjects)
 
 
 def _percentiles(draws: Array, alpha: float) -> Bounds:
     """Quantiles over the first axis, of the replicates that have an answer."""
-    ordered, count = np.sort(draws, axis=0), np.sum(~np.isnan(draws), axis=0)
-    bounds = []
-    for share in (alpha / 2, 1 - alpha / 2):
-        place = share * np.maximum(count - 1, 0)[None]
-        low, high = (np.take_along_axis(ordered, f(place).astype(np.intp), axis=0)[0] for f in (np.floor, np.ceil))
-        bounds.append(low + (high - low) * (place[0] % 1))
-    return bounds[0], bounds[1]
+    ordered = np.sort(draws, axis=0)
+    last = np.maximum(np.sum(~np.isnan(draws), axis=0) - 1, 0)
+
+    def ranked(rank: Array) -> Array:
+        return np.take_along_axis(ordered, rank.astype(np.intp)[None], axis=0)[0]
+
+    def quantile(share: float) -> Array:
+        place = share * last
+        low = ranked(np.floor(place))
+        return low + (ranked(np.ceil(place)) - low) * (place % 1)
+
+    return quantile(alpha / 2), quantile(1 - alpha / 2)
+
+
+def _check_bootstrap(options: Resampling, n_estimates: int) -> None:
+    check_memory(4 * options.n_boot * n_estimates, "This bootstrap", "Use fewer times or replicates.")
 
 
 def _with_errors(interval: Callable[[Resampling], tuple[Array, Array, Array]], options: Resampling) -> Bounds:
@@ -79,19 +96,22 @@ def _with_errors(interval: Callable[[Resampling], tuple[Array, Array, Array]], o
     lower, upper, mean = interval(replace(options, error_rate=0.0))
     if options.error_rate > 0:
         low, high, moved = interval(options)
-        lower, upper = np.fmin(lower, low + moved - mean), np.fmax(upper, high + moved - mean)
+        lower = np.fmin(lower, low + moved - mean)
+        upper = np.fmax(upper, high + moved - mean)
     return np.clip(lower, 0, 1), np.clip(upper, 0, 1)
 
 
 def _subject_variance(visits: Sample, slots: Slots, weights: Array, centre: Array) -> Array:
     """(points, S): the sandwich variance over subjects, which does not rest on the Markov property."""
-    count, variance = visits.n_subjects, np.zeros_like(centre)
+    count = visits.n_subjects
+    variance = np.zeros_like(centre)
 
     def owned(rows: Array | slice) -> sparse.csr_array:
         where = visits.subject[rows], slots.slot[rows]
         return sparse.csr_array((np.ones(len(where[0])), where), shape=(count, len(slots.time)))
 
-    every, step = owned(slice(None)), max(2**21 // count, 1)
+    every = owned(slice(None))
+    step = max(BATCH // count, 1)
     for state in np.flatnonzero(visits.seen):
         held = owned(visits.state == state)
         for start in range(0, len(weights), step):
@@ -101,54 +121,83 @@ def _subject_variance(visits: Sample, slots: Slots, weights: Array, centre: Arra
     return variance
 
 
-def state_bounds(sample: Sample, times: Array, smoother: Smoother, level: Level, options: Resampling) -> Bounds:
+def _size_between_subjects(visits: Sample, slots: Slots, weights: Array, centre: Array) -> Array:
+    """(points, S): the effective sample size that the sandwich allows; infinite where it cannot tell."""
+    if visits.n_subjects < MIN_CLUSTERS:
+        return np.full(centre.shape, np.inf)
+    squares = weights**2
+    share = apply_weights(slots.counts, squares)[0] / (squares * slots.size).sum(axis=1, keepdims=True)
+    spread = share * (1 - share)
+    sandwich = _subject_variance(visits, slots, weights, centre)
+    known = (spread > _NO_SPREAD) & (sandwich > _NO_VARIANCE)
+    return np.where(known, spread / np.maximum(sandwich, _NO_VARIANCE), np.inf)
+
+
+def _size_in_replicates(visits: Sample, squares: Array, chance: Array, variance: Array) -> Array:
+    """(points, S): the effective sample size that gives the replicates' `variance`.
+
+    `squares` holds the (points, slots) sums of squared weights, and `chance` the replicates' (S, slots) means.
+    """
+    total = squares.sum(axis=1, keepdims=True)
+    independent = squares @ (chance * (1 - chance)).T
+    can_vary = visits.changes + visits.n_subjects > 1
+    varied = (independent > _NO_RELATIVE_VARIANCE * total) & can_vary
+    ratio = variance / np.where(varied, independent, 1)
+    inflation = np.where(varied, np.maximum(ratio, _LEAST_INFLATION), 0)
+    # A state that the replicates never vary borrows the strongest dependence. Failing that, a subject counts once.
+    strongest = np.where(varied.any(axis=1), inflation.max(axis=1), np.inf)[:, None]
+    size = 1 / np.where(varied, inflation, strongest) / total
+    return np.where(size == 0, np.minimum(1 / total, visits.n_subjects), size)
+
+
+def state_bounds(
+    sample: Sample, times: Array, smoother: Smoother, confidence: Confidence, options: Resampling
+) -> Bounds:
     """(times, S) bounds for the state probabilities.
 
     They are Wilson's, about a local quadratic fit, at the effective sample size that the bootstrap finds.
     """
     visits = sample.visits
-    check_memory(4 * options.n_boot * len(times) * sample.n_states, "This bootstrap", "Use fewer times or replicates.")
-    slots, starts = Slots.of(visits, smoother), block_starts(visits, smoother, options)
+    _check_bootstrap(options, len(times) * sample.n_states)
+    slots = Slots.of(visits, smoother)
+    starts = block_starts(visits, smoother, options)
     if options.percentile:
         batches = replicates(visits, slots, starts, options)
         curves = [state_curves(counts, slots, times, smoother, visits.seen) for counts in batches]
-        return _percentiles(np.concatenate(curves), level.alpha)
+        return _percentiles(np.concatenate(curves), confidence.alpha)
     weights = slots.weights(times, replace(smoother, ridge=0.0), 2)
-    centre, squares = np.clip(apply_weights(slots.counts, weights)[0], 0, 1), weights**2 * slots.size
-    ceiling = np.full(centre.shape, np.inf)
-    if visits.n_subjects >= MIN_CLUSTERS:
-        share = apply_weights(slots.counts, weights**2)[0] / squares.sum(axis=1, keepdims=True)
-        sandwich, shape = _subject_variance(visits, slots, weights, centre), share * (1 - share)
-        ceiling = np.where((shape > 1e-9) & (sandwich > 1e-18), shape / np.maximum(sandwich, 1e-18), np.inf)
+    centre = np.clip(apply_weights(slots.counts, weights)[0], 0, 1)
+    squares = weights**2 * slots.size
+    ceiling = _size_between_subjects(visits, slots, weights, centre)
 
     def interval(options: Resampling) -> tuple[Array, Array, Array]:
-        curves, total = [], np.zeros(slots.counts.shape[1:])
+        curves = []
+        total = np.zeros(slots.counts.shape[1:])
         for counts in replicates(visits, slots, starts, options):
             curves.append(apply_weights(counts, weights))
             total += counts.sum(axis=0)
-        draws, chance = np.concatenate(curves), total / options.n_boot / slots.size
-        variance, independent = draws.var(axis=0), squares @ (chance * (1 - chance)).T
-        varied = (independent > 1e-12 * squares.sum(axis=1, keepdims=True)) & (visits.changes + visits.n_subjects > 1)
-        inflation = np.where(varied, np.maximum(variance / np.where(varied, independent, 1), 1e-3), 0)
-        # A state that the replicates never vary borrows the strongest dependence; failing that, the greatest.
-        strongest = np.where(varied.any(axis=1), inflation.max(axis=1), np.inf)[:, None]
-        size = 1 / np.where(varied, inflation, strongest) / squares.sum(axis=1, keepdims=True)
-        size = np.where(size == 0, np.minimum(1 / squares.sum(axis=1, keepdims=True), visits.n_subjects), size)
+        draws = np.concatenate(curves)
+        chance = total / options.n_boot / slots.size
+        size = _size_in_replicates(visits, squares, chance, draws.var(axis=0))
         mean = draws.mean(axis=0)
-        critical = _bootstrap_critical(draws - mean, times, visits, len(starts) + 1, level, options)
+        critical = _bootstrap_critical(draws - mean, times, visits, len(starts) + 1, confidence, options)
         return *wilson_interval(centre, np.minimum(size, ceiling), critical), mean
 
     return _with_errors(interval, options)
 
 
 def dual_bounds(
-    sample: Sample, start: float, times: Array, single: Smoother, pair: Smoother, level: Level, options: Resampling
+    sample: Sample,
+    start: float,
+    times: Array,
+    single: Smoother,
+    pair: Smoother,
+    confidence: Confidence,
+    options: Resampling,
 ) -> Bounds:
     """(times, S, S) bounds for the dual-state transition probabilities, about an undersmoothed estimate."""
     visits = sample.visits
-    check_memory(
-        4 * options.n_boot * len(times) * sample.n_states**2, "This bootstrap", "Use fewer times or replicates."
-    )
+    _check_bootstrap(options, len(times) * sample.n_states**2)
     starts = block_starts(visits, single, options)
     if not options.percentile:
         single = pair = replace(pair, bandwidth=_UNDERSMOOTH * pair.bandwidth, link="identity", taper=0.0)
@@ -161,7 +210,7 @@ def dual_bounds(
         return np.concatenate([estimate(counts) for counts in replicates(visits, slots, starts, options)])
 
     if options.percentile:
-        return _percentiles(resample(options), level.alpha)
+        return _percentiles(resample(options), confidence.alpha)
     centre = estimate(slots.counts)[0]
 
     def interval(options: Resampling) -> tuple[Array, Array, Array]:
@@ -169,11 +218,12 @@ def dual_bounds(
         count = np.maximum(np.sum(~np.isnan(draws), axis=0), 1)
         mean = np.nansum(draws, axis=0) / count
         variance = np.nansum((draws - mean) ** 2, axis=0) / count
-        size = np.where(variance > 1e-18, mean * (1 - mean) / np.maximum(variance, 1e-18), np.inf)
+        size = np.where(variance > _NO_VARIANCE, mean * (1 - mean) / np.maximum(variance, _NO_VARIANCE), np.inf)
+        # An entry that never varies takes the least size in its row.
         least = size.min(axis=2, keepdims=True)
         size = np.where(np.isfinite(size), size, np.where(np.isfinite(least), least, 1))
-        critical = _bootstrap_critical(draws - mean, times, visits, len(starts) + 1, level, options)
-        lower, upper = wilson_interval(centre, np.maximum(size, 1e-9), critical)
+        critical = _bootstrap_critical(draws - mean, times, visits, len(starts) + 1, confidence, options)
+        lower, upper = wilson_interval(centre, np.maximum(size, _LEAST_SIZE), critical)
         return np.where(np.isnan(centre), 0, lower), np.where(np.isnan(centre), 1, upper), mean
 
     return _with_errors(interval, options)

@@ -11,9 +11,11 @@ from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.estimate._pairs import Pairs
 from pymarkovnp.models.inhomogeneous._pairs import homogeneous_fit
+from pymarkovnp.models.inhomogeneous._sample import as_shares, runs
 
 _LONG = 2.0  # usual gaps. Shared-out states pass for data, so ordinary gaps stay whole
 _MOST_LEGS = 16
+_SLIVER = 0.01  # of a leg; so short a remainder joins the leg before
 _NEGLIGIBLE = 1e-4  # the chance of a pair of states at the ends of a leg
 
 
@@ -36,7 +38,7 @@ def _leg_chances(chain: Chain, theta: Array, pairs: Pairs, before: Array, length
     backward = np.einsum("nij,nj->ni", _matrices(chain, theta, after), closing)
     joint = forward[:, :, None] * _matrices(chain, theta, length) * backward[:, None, :]
     joint[last] = joint[last].sum(axis=2, keepdims=True) * seen[last, None, :]
-    return joint / np.maximum(joint.sum(axis=(1, 2), keepdims=True), 1e-300)
+    return as_shares(joint, axis=(1, 2))
 
 
 def cut_long_gaps(chain: Chain, pairs: Pairs, start: Array) -> Pairs:
@@ -46,13 +48,13 @@ def cut_long_gaps(chain: Chain, pairs: Pairs, start: Array) -> Pairs:
     if not is_long.any():
         return pairs
     step = np.maximum(usual, pairs.gap / _MOST_LEGS)
-    count = np.where(is_long, np.ceil(pairs.gap / step - 0.01), 0).astype(np.intp)
-    owner = np.repeat(np.arange(len(pairs)), count)
-    position = np.arange(len(owner)) - np.repeat(np.cumsum(count) - count, count)
+    count = np.where(is_long, np.ceil(pairs.gap / step - _SLIVER), 0).astype(np.intp)
+    owner, position = runs(0, count)
     last = position == count[owner] - 1
     before = position * step[owner]
     length = np.where(last, pairs.gap[owner] - before, step[owner])
-    chances = _leg_chances(chain, homogeneous_fit(chain, pairs), pairs.take(owner), before, length, last)
+    theta = homogeneous_fit(chain, pairs)
+    chances = _leg_chances(chain, theta, pairs.take(owner), before, length, last)
     leg, origin, destination = np.nonzero(chances > _NEGLIGIBLE)
     middle = start[owner] + before + step[owner] / 2
 

@@ -19,6 +19,9 @@ from pymarkovnp.models.inhomogeneous._results import InhomogeneousResults
 from pymarkovnp.models.inhomogeneous._sample import split_strata
 from pymarkovnp.terms._record import RecordData, read_record
 
+_PRECISION = 1e-13  # of the times, below which a bandwidth is lost in their rounding
+_MOST_TAPER = 0.25
+
 
 def _is_continuous(data: RecordData, clock: str, has_exact_entry: bool) -> bool:
     check_choice("clock", clock, ("auto", "discrete", "continuous"))
@@ -36,18 +39,23 @@ def _is_continuous(data: RecordData, clock: str, has_exact_entry: bool) -> bool:
     return clock == "continuous" or data.end is not None or has_exact_entry or bool(broken.any())
 
 
+def _on_axis(data: RecordData, value: Any, name: str) -> Any:
+    """A length of time as a number. Anything else is left for `read_bandwidths` to judge."""
+    if data.axis.is_numeric or (isinstance(value, str) and value == "auto"):
+        return value
+    if isinstance(value, np.timedelta64):  # which would pass for a Real
+        return data.axis.span(pd.Timedelta(value), name)
+    return value if isinstance(value, Real) else data.axis.span(value, name)
+
+
 def _read_bandwidth(data: RecordData, value: Any, name: str) -> float | None:
     """A bandwidth on the numeric axis, or None for "auto"."""
-
-    def as_number(value: Any) -> Any:
-        plain = isinstance(value, Real) and not isinstance(value, np.timedelta64)
-        if plain or data.axis.is_numeric or (isinstance(value, str) and value == "auto"):
-            return value
-        return data.axis.span(pd.Timedelta(value) if isinstance(value, np.timedelta64) else value, name)
-
-    value = {key: as_number(part) for key, part in value.items()} if isinstance(value, Mapping) else as_number(value)
+    if isinstance(value, Mapping):
+        value = {key: _on_axis(data, part, name) for key, part in value.items()}
+    else:
+        value = _on_axis(data, value, name)
     bandwidth = float(read_bandwidths(value, data.design.numeric_names, name)[0])
-    if bandwidth < 1e-13 * data.time.max():
+    if bandwidth < _PRECISION * data.time.max():
         raise DataError(f"{name}={bandwidth:g} is below the precision of {data.time_name!r}. Give a larger one.")
     return None if np.isnan(bandwidth) else bandwidth
 
@@ -94,9 +102,7 @@ class InhomogeneousMarkov:
         self._continuous = _is_continuous(record, clock, bool(self._moves.exact.any()))
         check_pairs(record, self._moves, self._continuous)
         note_states(record, self._moves)
-        self._samples = split_strata(
-            len(record.states), record.subject, record.time, record.end, record.state, record.stratum, record.joined
-        )
+        self._samples = split_strata(record)
 
     @classmethod
     def from_formula(
@@ -209,13 +215,16 @@ class InhomogeneousMarkov:
         check_choice("link", link, ("identity", "log", "logit"))
         if not isinstance(ridge, Real) or not 0 <= ridge < np.inf:
             raise DataError(f"ridge={ridge!r} must be a number of at least 0.")
-        if not isinstance(taper, Real) or not 0 <= taper <= 0.25:
-            raise DataError(f"taper={taper!r} must be a number from 0 to 0.25.")
-        shape, data = get_kernel(kernel), self._data
+        if not isinstance(taper, Real) or not 0 <= taper <= _MOST_TAPER:
+            raise DataError(f"taper={taper!r} must be a number from 0 to {_MOST_TAPER}.")
+        shape = get_kernel(kernel)
+        data = self._data
         given = _read_bandwidth(data, bandwidth, "bandwidth")
         pair = _read_bandwidth(data, pair_bandwidth, "pair_bandwidth")
         span = max(sample.limits[1] for sample in self._samples)
         chosen = select_bandwidth(self._samples, shape) if given is None else given
         smoother = Smoother(shape, chosen, span, float(ridge), link, float(taper))
-        fit = Fit(self._samples, self._continuous, self._moves, smoother, given is None, pair)
-        return InhomogeneousResults(data, fit)
+        fit = Fit(
+            self._samples, self._continuous, self._moves, smoother, automatic=given is None, given_pair_bandwidth=pair
+        )
+        return InhomogeneousResults(data, fit, _model=self)

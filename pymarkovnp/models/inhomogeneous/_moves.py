@@ -49,7 +49,8 @@ class Moves:
 def check_pairs(data: RecordData, moves: Moves, continuous: bool) -> None:
     """Refuse consecutive rows that the moves cannot explain, and caution against dated entries taken for visits."""
     rows = np.flatnonzero(data.joined)
-    origin, destination = data.state[rows], data.state[rows + 1]
+    origin = data.state[rows]
+    destination = data.state[rows + 1]
     gap = data.time[rows + 1] - data.time[rows]
     if moves.listed or moves.absorbing.any():
         steps = None if continuous else gap.round()
@@ -73,9 +74,11 @@ def _endings(data: RecordData) -> Array:
 
 def note_states(data: RecordData, moves: Moves) -> None:
     """Note the states that never occur, and those that only ever end a record without being declared absorbing."""
-    if (unseen := np.bincount(data.state, minlength=len(data.states)) == 0).any():
+    unseen = np.bincount(data.state, minlength=len(data.states)) == 0
+    if unseen.any():
         data.tally.notes.append(f"Never seen: {show(data.states.take(np.flatnonzero(unseen)))}.")
-    if (endings := _endings(data) * ~moves.absorbing).any():
+    endings = _endings(data) * ~moves.absorbing
+    if endings.any():
         say = data.tally.caution if endings.sum() > 1 else data.tally.notes.append
         say(
             f"Seen only at the end of a record: {show(data.states.take(np.flatnonzero(endings)))}. Transitions take "

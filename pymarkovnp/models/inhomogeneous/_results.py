@@ -12,8 +12,9 @@ from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import At, Seed
 from pymarkovnp.models.inhomogeneous import _report, _tables
 from pymarkovnp.models.inhomogeneous._fit import Fit
-from pymarkovnp.models.inhomogeneous._intervals import Level
+from pymarkovnp.models.inhomogeneous._intervals import Confidence
 from pymarkovnp.report._test_result import TestResult
+from pymarkovnp.results._base import Results
 from pymarkovnp.terms._covariates import Points
 from pymarkovnp.terms._record import RecordData
 
@@ -22,21 +23,23 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 Stratum = Mapping[str, Any] | None
-_GRID = 50
+_GRID = 50  # times, where the user gives none
 
 
 @guard_alpha
-class InhomogeneousResults:
+class InhomogeneousResults(Results):
     """A fitted `InhomogeneousMarkov`.
 
     Times are given and returned in the data's own column and type. Where there are no data, estimates are NaN.
     """
 
-    def __init__(self, data: RecordData, fit: Fit) -> None:
-        self._data, self._fit = data, fit
+    def __init__(self, data: RecordData, fit: Fit, *, _model: Any = None) -> None:
+        super().__init__(_model, data.formula)
+        self._data = data
+        self._fit = fit
 
     def __repr__(self) -> str:
-        return f"<InhomogeneousResults: {self._data.formula}, nobs={self.nobs:,}, bandwidth={self.bandwidth:.4g}>"
+        return f"<InhomogeneousResults: {self.formula}, nobs={self.nobs:,}, bandwidth={self.bandwidth:.4g}>"
 
     @property
     def nobs(self) -> int:
@@ -142,7 +145,8 @@ class InhomogeneousResults:
             The frame of `predict`, with ``lower`` and ``upper``.
         """
         options = _tables.read_resampling(self._data, alpha, n_boot, blocks, error_rate, percentile, seed)
-        return _tables.state_intervals(self._data, self._fit, self._points(at), Level(alpha, False), options)
+        confidence = Confidence(alpha, simultaneous=False)
+        return _tables.state_intervals(self._data, self._fit, self._points(at), confidence, options)
 
     def conf_band(
         self,
@@ -167,7 +171,8 @@ class InhomogeneousResults:
             The frame of `predict`, with ``lower`` and ``upper``.
         """
         options = _tables.read_resampling(self._data, alpha, n_boot, blocks, error_rate, False, seed)
-        return _tables.state_intervals(self._data, self._fit, self._points(at), Level(alpha, True), options)
+        confidence = Confidence(alpha, simultaneous=True)
+        return _tables.state_intervals(self._data, self._fit, self._points(at), confidence, options)
 
     def transition_matrix(self, t1: Any, t2: Any, method: str = "intensity", *, at: Stratum = None) -> pd.DataFrame:
         """Estimate the chance of each state at `t2`, given the state at `t1`.
@@ -188,9 +193,11 @@ class InhomogeneousResults:
         DataFrame
             The rows are the states at `t1`.
         """
-        start, _ = _tables.read_start(self._data, t1), _tables.read_start(self._data, t2, "t2")
+        start = _tables.read_start(self._data, t1)
+        _tables.read_start(self._data, t2, "t2")
         points = self._data.points(t2, at)
-        stratum, times = _tables.one_stratum(self._data, points), points.numeric[:1, 0]
+        stratum = _tables.one_stratum(self._data, points)
+        times = points.numeric[:1, 0]
         _tables.check_lags(self._data, self._fit, points.stratum[:1], times - start, method)
         return _tables.matrix_frame(self._data, points, self._fit.transitions(stratum, start, times, method))
 
@@ -260,20 +267,20 @@ class InhomogeneousResults:
         DataFrame
             The time and stratum columns, ``from_state``, ``to_state``, ``estimate``, ``lower`` and ``upper``.
         """
-        data, fit, start = self._data, self._fit, _tables.read_start(self._data, t1)
-        if method == "intensity" and (n_boot is not None or not isinstance(blocks, str) or error_rate or percentile):
+        data = self._data
+        fit = self._fit
+        start = _tables.read_start(self._data, t1)
+        asks_bootstrap = n_boot is not None or not isinstance(blocks, str) or error_rate or percentile
+        if method == "intensity" and asks_bootstrap:
             raise DataError("n_boot, blocks, error_rate and percentile belong to the bootstrap. Add method='dual'.")
         if times is None:
-            if start + (not fit.continuous) * (1 - 1e-6) >= fit.smoother.span:
-                raise DataError(f"No step after t1={t1!r} was observed. Give an earlier t1, or give the times.")
-            times = data.grid(start, fit.smoother.span, _GRID + 1, whole=not fit.continuous)
-            times = times[1:] if len(times) > 1 else times
+            times = _tables.later_times(data, fit, t1, start, _GRID)
         points = data.points(times, at)
         _tables.check_lags(data, fit, points.stratum, points.numeric[:, 0] - start, method)
         options = _tables.read_resampling(data, alpha, n_boot, blocks, error_rate, percentile, seed)
-        level = Level(alpha, bool(simultaneous))
+        confidence = Confidence(alpha, bool(simultaneous))
         values = _tables.evaluate(
-            points, lambda stratum, times: fit.transition_intervals(stratum, start, times, method, level, options)
+            points, lambda stratum, times: fit.transition_intervals(stratum, start, times, method, confidence, options)
         )
         if not percentile:
             _tables.warn_few_changes(data, fit, points)
@@ -333,7 +340,8 @@ class InhomogeneousResults:
         DataFrame
             ``path``, and the time, stratum and state under the data's own names.
         """
-        return _tables.simulate_paths(self._data, self._fit, self._data.points(times, at), n_paths, start, method, seed)
+        points = self._data.points(times, at)
+        return _tables.simulate_paths(self._data, self._fit, points, n_paths, start, method, seed)
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """Report the data, the smoothing, state and transition probabilities at a few times, and the test.
@@ -365,4 +373,6 @@ class InhomogeneousResults:
         matplotlib.axes.Axes
             The axes, or the first of them.
         """
-        return _report.plot(self._data, self._fit, ax, alpha)
+        from pymarkovnp.models.inhomogeneous._plot import plot
+
+        return plot(self._data, self._fit, ax, alpha)

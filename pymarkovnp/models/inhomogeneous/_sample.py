@@ -6,16 +6,46 @@ from functools import cached_property
 import numpy as np
 
 from pymarkovnp._types import Array
+from pymarkovnp.terms._record import RecordData
 
+TINY = 1e-300  # stands for a divisor of zero
+OFF_ROUND = 0.99873104  # shrinks a step, so that a grid misses the round times at which data tend to lie
+_OUTLYING = 0.99  # the quantile beyond which a gap is not typical
+_MARGIN = 0.1  # of the span: how far beyond the data estimates are given
+
+# The grid on which spells are read as visits.
+_VISITS_PER_STAY = 8
+_LEAST_TIMES = 200
 _MOST_VISITS = 200_000
+_VISITS_PER_SPELL = 4  # on average; allowed even beyond _MOST_VISITS
+
+
+def as_shares(values: Array, axis: int | tuple[int, ...]) -> Array:
+    """Values over their sum along an axis, or 0 where that is 0."""
+    return values / np.maximum(values.sum(axis=axis, keepdims=True), TINY)
+
+
+def runs(first: Array | int, count: Array) -> tuple[Array, Array]:
+    """Runs of `count` whole numbers from each `first`. Return each number's run, and the numbers."""
+    run = np.repeat(np.arange(len(count)), count)
+    return run, np.arange(len(run)) - np.repeat(np.cumsum(count) - count - first, count)
+
+
+def ends_run(run: Array) -> Array:
+    """Which entries are the last of their run."""
+    return np.append(run[1:] != run[:-1], True)
+
+
+def _without_outliers(gaps: Array) -> Array:
+    return gaps[gaps <= np.quantile(gaps, _OUTLYING, method="lower")]
 
 
 def cut(start: Array, end: Array, edges: Array) -> tuple[Array, Array, Array, Array]:
     """Cut spells at sorted edges that enclose them. Return each piece's spell, cell, start and end."""
-    first = np.clip(np.searchsorted(edges, start, side="right") - 1, 0, len(edges) - 2)
-    count = np.maximum(np.minimum(np.searchsorted(edges, end), len(edges) - 1) - first, 1)
-    spell = np.repeat(np.arange(len(start)), count)
-    cell = np.arange(len(spell)) - np.repeat(np.cumsum(count) - count - first, count)
+    n_cells = len(edges) - 1
+    first = np.clip(np.searchsorted(edges, start, side="right") - 1, 0, n_cells - 1)
+    stop = np.minimum(np.searchsorted(edges, end), n_cells)
+    spell, cell = runs(first, np.maximum(stop - first, 1))
     return spell, cell, np.maximum(start[spell], edges[cell]), np.minimum(end[spell], edges[cell + 1])
 
 
@@ -70,11 +100,18 @@ class Sample:
         """Which states occur."""
         return np.bincount(self.state, minlength=self.n_states) > 0
 
+    @property
+    def starts_record(self) -> Array:
+        """Which rows do not carry on from the row before."""
+        return np.append(True, ~self.joined[:-1])
+
     @cached_property
     def table(self) -> Array:
         """(S, S) counts of consecutive states."""
-        size, paired = self.n_states, self.following >= 0
-        return np.bincount(self.state[paired] * size + self.following[paired], minlength=size**2).reshape(size, size)
+        size = self.n_states
+        paired = self.following >= 0
+        moves = self.state[paired] * size + self.following[paired]
+        return np.bincount(moves, minlength=size**2).reshape(size, size)
 
     @property
     def changes(self) -> int:
@@ -85,18 +122,17 @@ class Sample:
     def typical_gap(self) -> float:
         """The mean time between a subject's rows, less the longest hundredth; 0 if there are no pairs."""
         gaps = self.gap[self.following >= 0]
-        return float(gaps[gaps <= np.quantile(gaps, 0.99, method="lower")].mean()) if len(gaps) else 0.0
+        return float(_without_outliers(gaps).mean()) if len(gaps) else 0.0
 
     @cached_property
     def spacing(self) -> float:
         """The usual distance between the distinct times of all subjects: that in which half of the span lies."""
-        steps = np.sort(np.diff(np.unique(self.time)))
-        steps = steps[steps <= np.quantile(steps, 0.99, method="lower")]
+        steps = np.sort(_without_outliers(np.diff(np.unique(self.time))))
         return float(steps[np.searchsorted(np.cumsum(steps), steps.sum() / 2)])
 
     def within(self, times: Array) -> Array:
         """Which times lie among the data, or beyond them by at most a tenth of their span or one gap."""
-        margin = max(0.1 * self.span, self.typical_gap) * (1 + 1e-9)
+        margin = max(_MARGIN * self.span, self.typical_gap) * (1 + 1e-9)  # the limit itself is within
         return (times >= self.limits[0] - margin) & (times <= self.limits[1] + margin)
 
     @cached_property
@@ -117,12 +153,15 @@ class Sample:
         if self.end is None:
             times, position = np.unique(self.time, return_inverse=True)
             keys, counts = np.unique(position * self.n_states + self.state, return_counts=True)
-            return Marks(times[keys // self.n_states], None, counts * 1.0, keys % self.n_states, 1, self.n_states)
+            position, state = np.divmod(keys, self.n_states)
+            return Marks(times[position], None, counts.astype(float), state, 1, self.n_states)
         parts = []
         for state in np.flatnonzero(self.seen):
             rows = self.state == state
-            times, position = np.unique(np.concatenate([self.time[rows], self.end[rows]]), return_inverse=True)
-            count = np.cumsum(np.bincount(position, np.repeat([1.0, -1.0], rows.sum())))[:-1]
+            events = np.concatenate([self.time[rows], self.end[rows]])
+            arrivals = np.repeat([1.0, -1.0], rows.sum())
+            times, position = np.unique(events, return_inverse=True)
+            count = np.cumsum(np.bincount(position, arrivals))[:-1]
             held = count > 0
             parts.append((times[:-1][held], times[1:][held], count[held], np.full(held.sum(), state)))
         start, end, weight, group = map(np.concatenate, zip(*parts, strict=True))
@@ -134,33 +173,41 @@ class Sample:
         if self.end is None:
             return self
         lengths = self.end - self.time
-        step = min(lengths.sum() / (self.changes + 1) / 8, self.span / 200, lengths.max() / 2)
-        step = 0.99873104 * max(step, lengths.sum() / max(_MOST_VISITS, 4 * len(lengths)))
-        first, stop = (
-            np.ceil((times - self.limits[0]) / step - 0.5).astype(np.int64) for times in (self.time, self.end)
-        )
-        count = stop - first
-        spell = np.repeat(np.arange(len(count)), count)
-        tick = np.arange(len(spell)) - np.repeat(np.cumsum(count) - count - first, count)
-        subject, state = np.unique(self.subject[spell], return_inverse=True)[1], self.state[spell]
+        mean_stay = lengths.sum() / (self.changes + 1)
+        wanted = min(mean_stay / _VISITS_PER_STAY, self.span / _LEAST_TIMES, lengths.max() / 2)
+        finest = lengths.sum() / max(_MOST_VISITS, _VISITS_PER_SPELL * len(lengths))
+        step = OFF_ROUND * max(wanted, finest)
+
+        def next_tick(times: Array) -> Array:
+            return np.ceil((times - self.limits[0]) / step - 0.5).astype(np.int64)
+
+        first = next_tick(self.time)
+        spell, tick = runs(first, next_tick(self.end) - first)
+        time = self.limits[0] + (tick + 0.5) * step
+        subject = np.unique(self.subject[spell], return_inverse=True)[1]
+        state = self.state[spell]
         joined = np.append((np.diff(tick) == 1) & (np.diff(subject) == 0), False)
-        time, following = (
-            self.limits[0] + (tick + 0.5) * step,
-            np.where(joined, np.roll(state, -1), self.following[spell]),
-        )
+        following = np.where(joined, np.roll(state, -1), self.following[spell])
         return Sample(self.n_states, subject, time, None, state, following, np.full(len(tick), step), joined)
 
 
-def split_strata(
-    n_states: int, subject: Array, time: Array, end: Array | None, state: Array, stratum: Array, joined: Array
-) -> tuple[Sample, ...]:
+def split_strata(data: RecordData) -> tuple[Sample, ...]:
     """A sample for each stratum. A pair of rows belongs to the stratum of the first."""
-    following, gap = np.where(joined, np.roll(state, -1), -1), np.roll(time, -1) - time
-    joined = joined & (np.roll(stratum, -1) == stratum)
-    samples = []
-    for code in range(stratum.max() + 1):
-        rows = np.flatnonzero(stratum == code)
-        who = np.cumsum(np.diff(subject[rows], prepend=subject[rows[0]]) != 0)
-        ends = None if end is None else end[rows]
-        samples.append(Sample(n_states, who, time[rows], ends, state[rows], following[rows], gap[rows], joined[rows]))
-    return tuple(samples)
+    following = np.where(data.joined, np.roll(data.state, -1), -1)
+    gap = np.roll(data.time, -1) - data.time
+    joined = data.joined & (np.roll(data.stratum, -1) == data.stratum)
+
+    def sample(rows: Array) -> Sample:
+        subject = data.subject[rows]
+        return Sample(
+            n_states=len(data.states),
+            subject=np.cumsum(np.diff(subject, prepend=subject[0]) != 0),
+            time=data.time[rows],
+            end=None if data.end is None else data.end[rows],
+            state=data.state[rows],
+            following=following[rows],
+            gap=gap[rows],
+            joined=joined[rows],
+        )
+
+    return tuple(sample(np.flatnonzero(data.stratum == code)) for code in range(data.stratum.max() + 1))

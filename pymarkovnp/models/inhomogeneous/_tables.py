@@ -17,14 +17,17 @@ from pymarkovnp.estimate._pairs import MIN_CLUSTERS
 from pymarkovnp.models.inhomogeneous._bootstrap import Resampling
 from pymarkovnp.models.inhomogeneous._estimator import memory
 from pymarkovnp.models.inhomogeneous._fit import FEW_CHANGES, Fit
-from pymarkovnp.models.inhomogeneous._intervals import Level
+from pymarkovnp.models.inhomogeneous._intervals import Confidence
 from pymarkovnp.models.inhomogeneous._moves import shares_doubt
-from pymarkovnp.report._frames import make_room
+from pymarkovnp.report._frames import attach, make_room
 from pymarkovnp.terms._covariates import Points
 from pymarkovnp.terms._record import RecordData
 
 _COLUMNS = ("estimate", "lower", "upper")
 _REPLICATES = 500
+_LEAST_REPLICATES = 20
+_OVERLAP = 3  # kernel deviations, within which the windows around two times share their observations
+_STEP_ROUNDING = 1e-6  # a lag this close to whole steps is whole; looser than for data, since users type it
 
 
 def read_resampling(
@@ -41,13 +44,26 @@ def read_resampling(
         blocks = np.unique(data.place(blocks))
     else:
         blocks = check_count("blocks", blocks)
-    count = _REPLICATES if n_boot is None else check_count("n_boot", n_boot, 20)
+    count = _REPLICATES if n_boot is None else check_count("n_boot", n_boot, _LEAST_REPLICATES)
     if percentile:
         warn(
             "Percentile bands show how the estimate varies under the blockwise chain. They follow the blocks, and "
             "hold the true curve less often than their level says. Leave out percentile= for a confidence interval."
         )
     return Resampling(count, blocks, float(error_rate), random_generator(seed), bool(percentile))
+
+
+def default_resampling(data: RecordData, alpha: float) -> Resampling:
+    """The options of the intervals in summaries and plots."""
+    return read_resampling(data, alpha, n_boot=None, blocks="auto", error_rate=0.0, percentile=False, seed=0)
+
+
+def own_grid(data: RecordData, fit: Fit, stratum: int, size: int, lead: float = 0.0, whole: bool = False) -> Points:
+    """Times over one stratum's own data, ending `lead` before its last. With `whole`, on the discrete steps."""
+    low, high = fit.samples[stratum].limits
+    times = data.grid(low, max(high - lead, low), size, whole and not fit.continuous)
+    values = data.design.examples.iloc[[stratum]].drop(columns=data.time_name, errors="ignore")
+    return data.points(pd.Series(times).drop_duplicates(), values)
 
 
 def read_start(data: RecordData, value: Any, name: str = "t1") -> float:
@@ -97,12 +113,10 @@ def tidy(data: RecordData, points: Points, values: Array) -> pd.DataFrame:
     warn_missing(data, points, values[0])
     names = ["state"] if values.ndim == 3 else ["from_state", "to_state"]
     point, *codes = np.indices(values.shape[1:]).reshape(values.ndim - 1, -1)
-    frame = make_room(points.frame.iloc[point], (*names, *_COLUMNS))
-    for name, code in zip(names, codes, strict=True):
-        frame[name] = data.states.take(code)
-    for name, column in zip(_COLUMNS, values, strict=False):
-        frame[name] = column.ravel()
-    return frame
+    states = {name: data.states.take(code) for name, code in zip(names, codes, strict=True)}
+    estimates = {name: column.ravel() for name, column in zip(_COLUMNS, values, strict=False)}
+    # The user's columns get the same names with and without limits.
+    return attach(make_room(points.frame.iloc[point], (*names, *_COLUMNS)), states | estimates)
 
 
 def matrix_frame(data: RecordData, points: Points, matrices: Array) -> pd.DataFrame:
@@ -123,10 +137,12 @@ def state_estimates(data: RecordData, fit: Fit, points: Points) -> Array:
     return evaluate(points, lambda stratum, times: (fit.states(stratum, times),))
 
 
-def state_intervals(data: RecordData, fit: Fit, points: Points, level: Level, options: Resampling) -> pd.DataFrame:
+def state_intervals(
+    data: RecordData, fit: Fit, points: Points, confidence: Confidence, options: Resampling
+) -> pd.DataFrame:
     """State probabilities with their bounds."""
     warn_shares(data, fit)
-    values = evaluate(points, lambda stratum, times: fit.state_intervals(stratum, times, level, options))
+    values = evaluate(points, lambda stratum, times: fit.state_intervals(stratum, times, confidence, options))
     if not options.percentile:
         warn_few_changes(data, fit, points)
     return tidy(data, points, values)
@@ -135,7 +151,8 @@ def state_intervals(data: RecordData, fit: Fit, points: Points, level: Level, op
 def warn_few_changes(data: RecordData, fit: Fit, points: Points) -> None:
     """Warn of intervals whose width rests on a handful of changes of state."""
     for stratum in np.unique(points.stratum[points.stratum >= 0]).tolist():
-        sample, name = fit.samples[stratum], data.design.stratum_name(stratum)
+        sample = fit.samples[stratum]
+        name = data.design.stratum_name(stratum)
         if sample.changes < FEW_CHANGES and sample.n_subjects < MIN_CLUSTERS:
             warn(
                 f"The data{name and f' for {name}'} have only {sample.changes} changes of state, too few to tell "
@@ -149,20 +166,24 @@ def check_lags(data: RecordData, fit: Fit, strata: Array, lags: Array, method: s
     check_choice("method", method, ("intensity", "dual"))
     if (lags < 0).any():
         raise DataError(f"The times must run forwards, but one lies {-lags.min():g} before its start. Reorder them.")
-    if method == "intensity":
-        slack = 1e-6 + 8 * np.spacing(abs(data.origin))
-        if not fit.continuous and (broken := np.abs(lags - lags.round()) > slack).any():
+    if method == "dual":
+        warn_shares(data, fit)
+        _warn_short_lags(fit, strata, lags)
+    elif not fit.continuous:
+        broken = np.abs(lags - lags.round()) > _STEP_ROUNDING + 8 * np.spacing(abs(data.origin))
+        if broken.any():
             raise DataError(
                 f"The clock is discrete, so the times must be whole steps apart, not {lags[broken][0]:g}. Round "
                 "them, or build the model with clock='continuous'."
             )
-        return
-    warn_shares(data, fit)
+
+
+def _warn_short_lags(fit: Fit, strata: Array, lags: Array) -> None:
     for stratum in np.unique(strata[strata >= 0]).tolist():
         sample = fit.samples[stratum]
         shortest = memory(sample)
         if sample.n_subjects >= MIN_CLUSTERS:  # many records do show dependence, beyond the kernels' overlap
-            shortest = min(shortest, 3 * fit.dual_smoother.deviation)
+            shortest = min(shortest, _OVERLAP * fit.dual_smoother.deviation)
         if (lag := lags[strata == stratum].min()) < shortest:
             warn(
                 f"method='dual' cannot see dependence between times closer than about {shortest:.3g} in these "
@@ -175,17 +196,21 @@ def simulate_paths(
     data: RecordData, fit: Fit, points: Points, n_paths: int, start: Any, method: str, seed: Seed
 ) -> pd.DataFrame:
     """Run chains over a grid of times, by the transition matrix between each time and the next."""
-    stratum, times, rng = one_stratum(data, points), points.numeric[:, 0], random_generator(seed)
+    stratum = one_stratum(data, points)
+    times = points.numeric[:, 0]
+    rng = random_generator(seed)
     n_paths = check_count("n_paths", n_paths)
     check_memory(n_paths * (6 * len(times) + len(data.states)), "This simulation", "Ask for fewer paths or times.")
     check_lags(data, fit, points.stratum[1:], np.diff(times), method)
-    first = fit.states(stratum, times[:1]) if start is None else np.eye(len(data.states))[[data.states.code(start)]]
+    certain = np.eye(len(data.states))
+    first = fit.states(stratum, times[:1]) if start is None else certain[[data.states.code(start)]]
     paths = np.empty((len(times), n_paths), np.intp)
     for k in progress(range(len(times)), "Simulating"):
         if k == 0:
             chances = np.repeat(first, n_paths, axis=0)
         else:
-            chances = fit.transitions(stratum, times[k - 1], times[k : k + 1], method)[0][paths[k - 1]]
+            matrix = fit.transitions(stratum, times[k - 1], times[k : k + 1], method)[0]
+            chances = matrix[paths[k - 1]]
         if np.isnan(chances).any():
             raise DataError(
                 f"There are no data to simulate from at {data.time_name} = {points.frame[data.time_name].iloc[k]}. "
@@ -197,3 +222,12 @@ def simulate_paths(
     frame.insert(0, "path_" if "path" in names else "path", np.repeat(np.arange(n_paths), len(times)))
     frame[data.states.name] = data.states.take(paths.T.ravel())
     return frame
+
+
+def later_times(data: RecordData, fit: Fit, t1: Any, start: float, size: int) -> Any:
+    """A grid from after `t1`, which lies at `start` on the axis, to the last time observed."""
+    shortest = 0 if fit.continuous else 1 - _STEP_ROUNDING
+    if start + shortest >= fit.smoother.span:
+        raise DataError(f"No step after t1={t1!r} was observed. Give an earlier t1, or give the times.")
+    times = data.grid(start, fit.smoother.span, size + 1, whole=not fit.continuous)
+    return times[1:] if len(times) > 1 else times

@@ -20,12 +20,14 @@ def walk(
         state = 0
         for k in range(len(slot)):
             origin = last + 1 if fresh[k] else state
-            draw, state = rng.random(), 0
+            draw = rng.random()
+            state = 0
             for j in range(last):
                 state += draw >= totals[block[k], origin, j]
             recorded = state
             if len(errors):
-                draw, recorded = rng.random(), 0
+                draw = rng.random()
+                recorded = 0
                 for j in range(last):
                     recorded += draw >= errors[state, j]
             counts[replicate, recorded, slot[k]] += 1
