@@ -19,6 +19,7 @@ _USUAL_GAPS = 0.75  # the rate of entry comes from this share, since over the lo
 _DATED_EXCESS = 2.0  # subjects who differ, or visits prompted by illness, can explain up to this ratio
 _DATED_LEVEL = 1e-3
 _RATE_ITERATIONS = 20
+_ROUND_TIMES = "Round the times, set time_unit= to the length of one step"
 
 
 def whole_gaps(gap: Array, largest_time: float) -> Array | None:
@@ -28,8 +29,8 @@ def whole_gaps(gap: Array, largest_time: float) -> Array | None:
     return rounded if (np.abs(gap - rounded) <= slack).all() and rounded.min() >= 1 else None
 
 
-def is_continuous(clock: str, gap: Array, whole: bool, has_exact_entry: bool) -> bool:
-    """Resolve the `clock` argument."""
+def is_continuous(clock: str, gap: Array, whole: bool, has_exact_entry: bool, remedy: str = _ROUND_TIMES) -> bool:
+    """Resolve the `clock` argument. `remedy` tells the user how to make the gaps whole."""
     check_choice("clock", clock, ("auto", "discrete", "continuous"))
     if clock == "discrete" and has_exact_entry:
         raise DataError("exact_entry needs the continuous clock. Leave clock='auto', or drop exact_entry.")
@@ -37,7 +38,7 @@ def is_continuous(clock: str, gap: Array, whole: bool, has_exact_entry: bool) ->
         odd = gap[np.abs(gap - np.maximum(np.rint(gap), 1)).argmax()]
         raise DataError(
             f"clock='discrete' needs gaps that are whole numbers, but one is {odd:.10g}. "
-            "Round the times, set time_unit= to the length of one step, or use clock='continuous'."
+            f"{remedy}, or use clock='continuous'."
         )
     return clock == "continuous" or has_exact_entry or not whole
 

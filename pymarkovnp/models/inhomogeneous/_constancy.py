@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymarkovnp._groups import combine
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.estimate._pairs import MIN_CLUSTERS, Pairs

@@ -174,7 +174,7 @@ class Fit:
         estimate = self.transitions(stratum, start, times, method)
         if np.isnan(estimate).all():
             return estimate, estimate, estimate
-        known = ~np.isnan(estimate).all(axis=(1, 2))
+        known = np.flatnonzero(~np.isnan(estimate).all(axis=(1, 2)))
         if method == "intensity":
             intensity = self._interval_intensity(stratum, start, times[known].max())
             bounds = intensity_bounds(intensity, start, times[known], confidence, options.rng)

@@ -7,6 +7,7 @@ the same cells, and the Chapman-Kolmogorov equations hold to rounding.
 
 from dataclasses import dataclass, fields
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
@@ -134,7 +135,8 @@ class Intensity:
         parts = np.column_stack([1 - fraction, fraction])[:, :, None] * sizes[sides]
         total = parts.sum(axis=1)
         unknown = (mass < LEAST_MASS) & ~self._ending
-        return _Interpolated(np.log(total), knots, sides, parts / total[:, None], unknown[sides].any(axis=1))
+        on_either_side = unknown[sides[:, 0]] | unknown[sides[:, 1]]
+        return _Interpolated(np.log(total), knots, sides, parts / total[:, None], on_either_side)
 
     def generators(self, times: Array) -> Array:
         """(times, S, S) generators, or one-step matrices. A row is NaN where there are no data on it."""
@@ -153,8 +155,11 @@ class Intensity:
         inside = self.sample.within(times) & self.sample.within(np.array(start))
         legs = self.mesh.legs(start, np.where(inside, times, start))
         rates = self._interpolate(legs.middle if len(legs.middle) else np.array([start]))
-        n_knots = len(rates.knots) if differentiate else 0
-        products, derivatives = self._running_product(legs, rates, n_knots)
+        width = len(rates.knots) * self.chain.n_moves if differentiate else 0
+        needed = 2 * size**2 * (len(times) * width + len(legs.length) * (self.chain.n_moves + 2))
+        check_memory(needed, f"Transition matrices at {len(times):,} times", "Use fewer times, or merge states.")
+        steps = self._steps(legs, rates, differentiate)
+        products = np.array(list(accumulate(steps.ahead[:, 0], np.matmul, initial=np.eye(size))))
 
         exposed = np.zeros((len(products), size))  # the chance of starting a leg in a state without data
         exposed[1:] = (products[:-1] @ rates.unknown[: len(legs.length), :, None])[:, :, 0]
@@ -163,29 +168,26 @@ class Intensity:
         matrices[matrices < _ZERO_CHANCE] = 0
         matrices /= matrices.sum(axis=2, keepdims=True)
         matrices[doubtful] = np.nan
-
-        by_move = derivatives.reshape(len(times), self.chain.n_moves, n_knots, size**2)
-        jacobian = by_move.transpose(0, 3, 2, 1).reshape(len(times), size**2, -1)
+        jacobian = _jacobian(steps, rates, legs.stop) if width else np.zeros((len(times), size**2, 0))
         return matrices, jacobian, rates.knots
 
-    def _running_product(self, legs: MeshLegs, rates: _Interpolated, n_knots: int) -> tuple[Array, Array]:
-        """The (1 + legs, S, S) products so far, and their (stops, moves × n_knots, S, S) derivatives."""
-        size = self.chain.n_states
-        n_legs = len(legs.length)
-        width = n_knots * self.chain.n_moves
-        needed = 2 * size**2 * (len(legs.stop) * width + n_legs * (self.chain.n_moves + 2))
-        check_memory(needed, f"Transition matrices at {len(legs.stop):,} times", "Use fewer times, or merge states.")
-        if n_legs and self.chain.n_moves:
-            steps = transition_legs(self.chain, rates.theta, legs.length, derivatives=width > 0)
-        else:
-            steps = Stretch.empty(n_legs, 0, size, timed=False)
+    def _steps(self, legs: MeshLegs, rates: _Interpolated, differentiate: bool) -> Stretch:
+        """What each leg does by itself."""
+        if len(legs.length) == 0 or self.chain.n_moves == 0:
+            return Stretch.empty(len(legs.length), 0, self.chain.n_states, timed=False)
+        return transition_legs(self.chain, rates.theta, legs.length, differentiate)
 
-        so_far = Stretch.empty(1, width, size, timed=False)
-        products = np.tile(np.eye(size), (n_legs + 1, 1, 1))
-        derivatives = dict.fromkeys(legs.stop.tolist(), so_far.ahead[0, 1:])
-        for leg in range(n_legs):
-            so_far = so_far.then(steps.take(slice(leg, leg + 1)), rates.loadings(leg) if width else None)
-            products[leg + 1] = so_far.ahead[0, 0]
-            if leg + 1 in derivatives:
-                derivatives[leg + 1] = so_far.ahead[0, 1:]
-        return products, np.stack([derivatives[stop] for stop in legs.stop.tolist()])
+
+def _jacobian(steps: Stretch, rates: _Interpolated, stops: Array) -> Array:
+    """(stops, S × S, knots × moves): the derivatives of the product of the steps before each stop."""
+    size = steps.ahead.shape[-1]
+    n_moves = rates.theta.shape[1]
+    n_knots = len(rates.knots)
+    so_far = Stretch.empty(1, n_moves * n_knots, size, timed=False)
+    at_stop = dict.fromkeys(stops.tolist(), so_far)
+    for leg in range(len(steps.ahead)):
+        so_far = so_far.then(steps.take(slice(leg, leg + 1)), rates.loadings(leg))
+        if leg + 1 in at_stop:
+            at_stop[leg + 1] = so_far
+    by_move = [at_stop[stop].ahead[0, 1:].reshape(n_moves, n_knots, size**2) for stop in stops.tolist()]
+    return np.stack([derivatives.T for derivatives in by_move]).reshape(len(stops), size**2, -1)

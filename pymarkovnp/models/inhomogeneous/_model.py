@@ -9,6 +9,7 @@ import pandas as pd
 
 from pymarkovnp._checks import check_choice
 from pymarkovnp._errors import DataError
+from pymarkovnp.chain._structure import is_continuous, whole_gaps
 from pymarkovnp.estimate._bandwidths import read_bandwidths
 from pymarkovnp.estimate._kernels import get_kernel
 from pymarkovnp.models.inhomogeneous._bandwidth import select_bandwidth
@@ -21,22 +22,17 @@ from pymarkovnp.terms._record import RecordData, read_record
 
 _PRECISION = 1e-13  # of the times, below which a bandwidth is lost in their rounding
 _MOST_TAPER = 0.25
+_TO_WHOLE_STEPS = "Rescale the times to whole steps"
 
 
 def _is_continuous(data: RecordData, clock: str, has_exact_entry: bool) -> bool:
-    check_choice("clock", clock, ("auto", "discrete", "continuous"))
+    if data.end is not None:
+        if clock == "discrete":
+            raise DataError("clock='discrete' does not go with end=, because spells run in continuous time. Drop one.")
+        return is_continuous(clock, data.end - data.time, False, has_exact_entry)
     gaps = np.diff(data.time)[data.joined[:-1]]
-    broken = (np.abs(gaps - gaps.round()) > 1e-9 + 8 * np.spacing(abs(data.origin) + data.time.max())) | (gaps < 0.5)
-    if clock == "discrete" and data.end is not None:
-        raise DataError("clock='discrete' does not go with end=, because spells run in continuous time. Drop one.")
-    if clock == "discrete" and has_exact_entry:
-        raise DataError("exact_entry needs the continuous clock. Leave clock='auto', or drop exact_entry.")
-    if clock == "discrete" and broken.any():
-        raise DataError(
-            f"clock='discrete' needs whole steps, but {data.time_name!r} has a gap of {gaps[broken][0]:g}. "
-            "Rescale the times, or use clock='continuous'."
-        )
-    return clock == "continuous" or data.end is not None or has_exact_entry or bool(broken.any())
+    whole = len(gaps) == 0 or whole_gaps(gaps, abs(data.origin) + data.time.max()) is not None
+    return is_continuous(clock, gaps, whole, has_exact_entry, _TO_WHOLE_STEPS)
 
 
 def _on_axis(data: RecordData, value: Any, name: str) -> Any:

@@ -153,8 +153,8 @@ class Sample:
         if self.end is None:
             times, position = np.unique(self.time, return_inverse=True)
             keys, counts = np.unique(position * self.n_states + self.state, return_counts=True)
-            position, state = np.divmod(keys, self.n_states)
-            return Marks(times[position], None, counts.astype(float), state, 1, self.n_states)
+            position, group = np.divmod(keys, self.n_states)
+            return Marks(times[position], None, counts.astype(float), group, 1, self.n_states)
         parts = []
         for state in np.flatnonzero(self.seen):
             rows = self.state == state

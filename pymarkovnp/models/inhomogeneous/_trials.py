@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from pymarkovnp._groups import combine
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
-from pymarkovnp.estimate._pairs import Pairs, combine
+from pymarkovnp.estimate._pairs import Pairs
 from pymarkovnp.inference._cell_test import quantile_breaks
 from pymarkovnp.models.inhomogeneous._pairs import homogeneous_fit, real_states
 from pymarkovnp.models.inhomogeneous._sample import TINY, as_shares, cut, ends_run
