@@ -13,6 +13,7 @@ import numpy as np
 from scipy import fft
 
 from pymarkovnp._types import Array
+from pymarkovnp.estimate._bandwidths import bandwidth_ladder, smoothest_tie
 from pymarkovnp.estimate._kernels import Kernel
 from pymarkovnp.models.inhomogeneous._sample import Sample
 
@@ -36,7 +37,9 @@ _MOST_PAIRS = 20_000  # at each lag
 _GOLDEN_SECTION = 0.6180339887498949
 
 # The search, over kernel deviations in units of the times' standard deviation.
-_LADDER = np.concatenate([[4, 2], 1.4 * 0.8 ** np.arange(40)])
+_WIDE_RUNGS = (4, 2)  # all but a straight line, so two stand for them all
+_TOP_RUNG = 1.4
+_RUNG_RATIO = 0.8
 _PILOT = 0.5
 _ROWS_PER_PARAMETER = 6  # effective observations; the search stops at a fit with fewer
 _MAX_LEVERAGE = 0.5
@@ -185,7 +188,7 @@ def _best_bandwidth(criteria: Sequence[_Criterion], ladder: Array) -> float:
             break
         values.append(value)
     tie = _TIE * np.mean([criterion.long_run for criterion in criteria])
-    return float(ladder[np.argmax(np.array(values) <= min(values) + tie)])
+    return float(ladder[smoothest_tie(values, tie)])
 
 
 def select_bandwidth(samples: Sequence[Sample], kernel: Kernel) -> float:
@@ -194,12 +197,11 @@ def select_bandwidth(samples: Sequence[Sample], kernel: Kernel) -> float:
     criteria = [_Criterion(sample, kernel) for sample in visits if sample.span > 0 and sample.seen.sum() > 1]
     to_kernel = 1 / np.sqrt(kernel.variance)
     if not criteria:
-        return float(_LADDER[0] * np.concatenate([sample.time for sample in samples]).std() * to_kernel)
+        return float(_WIDE_RUNGS[0] * np.concatenate([sample.time for sample in samples]).std() * to_kernel)
     spread = max(criterion.spread for criterion in criteria)
-    deviations = spread * _LADDER
-    ladder = deviations[deviations >= min(criterion.least for criterion in criteria)] * to_kernel
-    if len(ladder) == 0:
-        return float(deviations[0] * to_kernel)
+    least = min(criterion.least for criterion in criteria)
+    wide = [spread * rung for rung in _WIDE_RUNGS]
+    ladder = to_kernel * bandwidth_ladder(_TOP_RUNG * spread, _RUNG_RATIO, least, above=wide, fewest=1)
     chosen = _PILOT * spread * to_kernel
     for _ in range(2):
         for criterion in criteria:

@@ -11,7 +11,7 @@ from pymarkovnp._groups import combine
 from pymarkovnp._progress import progress
 from pymarkovnp._types import Array
 from pymarkovnp.models.inhomogeneous._estimator import (
-    Smoother,
+    TimeSmoother,
     dual_matrices,
     intercept_weights,
     plane_weights,
@@ -57,7 +57,7 @@ class Slots:
     counts: Array  # (1, S, slots): the data, laid out as a replicate is
 
     @classmethod
-    def of(cls, visits: Sample, smoother: Smoother, by_subject: bool = False) -> "Slots":
+    def of(cls, visits: Sample, smoother: TimeSmoother, by_subject: bool = False) -> "Slots":
         """Group a sample's observations."""
         key = visits.time
         if len(key) > _EXACT_TIMES:
@@ -71,7 +71,7 @@ class Slots:
         counts = np.bincount(visits.state * len(size) + slot, minlength=visits.n_states * len(size))
         return cls(slot, time, subject, size, counts.reshape(1, -1, len(size)).astype(float))
 
-    def weights(self, points: Array, smoother: Smoother, degree: int) -> Array:
+    def weights(self, points: Array, smoother: TimeSmoother, degree: int) -> Array:
         """(points, slots): the weight of one observation in a local polynomial fit; NaN where there is none."""
         check_memory(5 * len(points) * len(self.time), f"Intervals at {len(points):,} times", "Use fewer times.")
         offset, kernel = smoother.weigh(self.time - points[:, None])
@@ -85,7 +85,7 @@ class Slots:
         row = intercept_weights(gram, smoother.ridge)
         return kernel * np.polynomial.polynomial.polyval(offset, row.T[:, :, None], tensor=False)
 
-    def subject_moments(self, counts: Array, point: float, smoother: Smoother) -> tuple[Array, Array]:
+    def subject_moments(self, counts: Array, point: float, smoother: TimeSmoother) -> tuple[Array, Array]:
         """The (replicates, subjects, S, 2) moments of (replicates, S, slots) counts, and those of the times."""
         offset, kernel = smoother.weigh(self.time - point)
         terms = np.stack([kernel, kernel * offset, kernel * offset**2])
@@ -101,7 +101,7 @@ class Slots:
         return sums.reshape(len(counts), -1, len(totals), 2).transpose(0, 2, 1, 3), totals
 
 
-def block_starts(visits: Sample, smoother: Smoother, options: Resampling) -> Array:
+def block_starts(visits: Sample, smoother: TimeSmoother, options: Resampling) -> Array:
     """The times at which the second and later blocks start. A number of blocks splits the rows evenly.
 
     Percentile bands trace the blocks themselves, and need short ones. The other intervals take from them only
@@ -185,7 +185,7 @@ def apply_weights(counts: Array, weights: Array) -> Array:
     return sums.reshape(len(counts), -1, len(weights)).transpose(0, 2, 1)
 
 
-def state_curves(counts: Array, slots: Slots, points: Array, smoother: Smoother, seen: Array) -> Array:
+def state_curves(counts: Array, slots: Slots, points: Array, smoother: TimeSmoother, seen: Array) -> Array:
     """(replicates, points, S) estimates of the state probabilities."""
     weights = slots.weights(points, smoother, 1)
     values = apply_weights(counts, weights)
@@ -201,7 +201,7 @@ def state_curves(counts: Array, slots: Slots, points: Array, smoother: Smoother,
 
 
 def dual_curves(
-    counts: Array, slots: Slots, start: float, times: Array, single: Smoother, pair: Smoother, seen: Array
+    counts: Array, slots: Slots, start: float, times: Array, single: TimeSmoother, pair: TimeSmoother, seen: Array
 ) -> Array:
     """(replicates, times, S, S) dual-state estimates, from counts in slots that keep the subjects apart."""
     marginal = state_curves(counts, slots, np.array([start]), single, seen)[:, 0]

@@ -34,7 +34,7 @@ _PARTS_PER_UNIT = 1e3  # time counts in parts this small, which keeps any spell 
 
 
 @dataclass(frozen=True)
-class Smoother:
+class TimeSmoother:
     """How to smooth over time."""
 
     kernel: Kernel
@@ -59,7 +59,7 @@ class Smoother:
         return distance * (1 / self.unit), self.kernel.relative(distance / self.bandwidth)
 
 
-def _window(marks: Marks, point: float, smoother: Smoother) -> Iterator[tuple[Array, Array, Array]]:
+def _window(marks: Marks, point: float, smoother: TimeSmoother) -> Iterator[tuple[Array, Array, Array]]:
     """Offsets, weights and groups around a point, in chunks."""
     reach = smoother.kernel.reach * smoother.bandwidth
     if marks.end is not None:
@@ -74,7 +74,7 @@ def _window(marks: Marks, point: float, smoother: Smoother) -> Iterator[tuple[Ar
 
 
 def _spell_window(
-    marks: Marks, end: Array, point: float, reach: float, smoother: Smoother
+    marks: Marks, end: Array, point: float, reach: float, smoother: TimeSmoother
 ) -> Iterator[tuple[Array, Array, Array]]:
     """The same for spells, which become the nodes of a quadrature."""
     reach = min(reach, _MOST_SPANS * smoother.span + 2 * abs(point))
@@ -91,7 +91,7 @@ def _spell_window(
         yield offset.ravel(), weight.ravel(), np.repeat(marks.group[rows], len(_NODES))
 
 
-def moments(marks: Marks, point: float, smoother: Smoother) -> Array:
+def moments(marks: Marks, point: float, smoother: TimeSmoother) -> Array:
     """(subjects, S, 3): the sums of weight × offset^j, which are the B_ij under (2.2) up to a factor."""
     size = marks.n_subjects * marks.n_states
     sums = np.zeros((3, size))
@@ -138,7 +138,7 @@ def to_simplex(values: Array, taper: float, seen: Array) -> Array:
     return positive / np.where(total > 0, total, np.nan)
 
 
-def _link_counts(marks: Marks, point: float, smoother: Smoother) -> tuple[Array, Array]:
+def _link_counts(marks: Marks, point: float, smoother: TimeSmoother) -> tuple[Array, Array]:
     """The offsets in a window, and the (S, offsets) weight of each state there. Many offsets are binned."""
     offset, weight, state = map(np.concatenate, zip(*_window(marks, point, smoother), strict=True))
     if len(offset) > _LINK_NODES:
@@ -153,7 +153,7 @@ def _link_counts(marks: Marks, point: float, smoother: Smoother) -> tuple[Array,
     return np.bincount(node, weight * offset)[held] / total[held], counts[:, held]
 
 
-def state_probabilities(sample: Sample, points: Array, smoother: Smoother) -> Array:
+def state_probabilities(sample: Sample, points: Array, smoother: TimeSmoother) -> Array:
     """(points, S) estimates, NaN where there are no data.
 
     The minimum of (2.1) is (2.4) for every state, because the local linear fits of indicators sum to 1.
@@ -177,7 +177,9 @@ def plane_weights(first: Array, second: Array, ridge: float) -> Array:
     return intercept_weights(products[_FIRST_POWERS, _SECOND_POWERS], ridge)
 
 
-def dual_matrices(first: Array, second: Array, row: Array, marginal: Array, smoother: Smoother, seen: Array) -> Array:
+def dual_matrices(
+    first: Array, second: Array, row: Array, marginal: Array, smoother: TimeSmoother, seen: Array
+) -> Array:
     """(..., S, S) transition probabilities (2.5), from (..., subjects, S, 2 or more) moments at t1 and t2.
 
     Within a subject the double sum (2.6) is a product of single sums. `row` is from `plane_weights`, and
@@ -193,7 +195,7 @@ def dual_matrices(first: Array, second: Array, row: Array, marginal: Array, smoo
     return to_simplex((joint + smoother.ridge * later) / divisor, smoother.taper, seen)
 
 
-def dual_transitions(sample: Sample, start: float, times: Array, single: Smoother, pair: Smoother) -> Array:
+def dual_transitions(sample: Sample, start: float, times: Array, single: TimeSmoother, pair: TimeSmoother) -> Array:
     """(times, S, S) dual-state estimates of the transition probabilities from `start`."""
     marginal = state_probabilities(sample, np.array([start]), single)[0]
     first = moments(sample.by_subject, start, pair)

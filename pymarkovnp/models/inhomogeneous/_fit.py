@@ -12,7 +12,7 @@ from pymarkovnp.estimate._pairs import Pairs
 from pymarkovnp.estimate._selection import select_smoothing
 from pymarkovnp.models.inhomogeneous._bootstrap import Resampling
 from pymarkovnp.models.inhomogeneous._constancy import Constancy, constancy
-from pymarkovnp.models.inhomogeneous._estimator import Smoother, dual_transitions, state_probabilities
+from pymarkovnp.models.inhomogeneous._estimator import TimeSmoother, dual_transitions, state_probabilities
 from pymarkovnp.models.inhomogeneous._intensity import Intensity
 from pymarkovnp.models.inhomogeneous._intensity_bounds import intensity_bounds
 from pymarkovnp.models.inhomogeneous._intervals import Bounds, Confidence, dual_bounds, state_bounds
@@ -45,13 +45,13 @@ def _beside(estimate: Array, known: Array, bounds: Bounds, percentile: bool) -> 
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class TimeFit:
     """What `fit` settled. The likelihood, which costs more than the rest, waits until it is needed."""
 
     samples: Sequence[Sample]
     continuous: bool
     moves: Moves
-    smoother: Smoother
+    smoother: TimeSmoother
     automatic: bool  # whether cross-validation chose the smoother's bandwidth
     given_pair_bandwidth: float | None
     _intensities: dict[tuple[int, float], Intensity] = field(default_factory=dict, init=False, repr=False)
@@ -96,7 +96,7 @@ class Fit:
         return float(smoothing.bandwidth[0])
 
     @property
-    def dual_smoother(self) -> Smoother:
+    def dual_smoother(self) -> TimeSmoother:
         """The smoother of the dual-state probabilities."""
         return replace(self.smoother, bandwidth=self.given_pair_bandwidth or self.smoother.bandwidth)
 

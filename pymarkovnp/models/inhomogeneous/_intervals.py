@@ -20,7 +20,7 @@ from pymarkovnp.models.inhomogeneous._bootstrap import (
     replicates,
     state_curves,
 )
-from pymarkovnp.models.inhomogeneous._estimator import Smoother
+from pymarkovnp.models.inhomogeneous._estimator import TimeSmoother
 from pymarkovnp.models.inhomogeneous._sample import Sample
 
 Bounds = tuple[Array, Array]
@@ -151,7 +151,7 @@ def _size_in_replicates(visits: Sample, squares: Array, chance: Array, variance:
 
 
 def state_bounds(
-    sample: Sample, times: Array, smoother: Smoother, confidence: Confidence, options: Resampling
+    sample: Sample, times: Array, smoother: TimeSmoother, confidence: Confidence, options: Resampling
 ) -> Bounds:
     """(times, S) bounds for the state probabilities.
 
@@ -190,8 +190,8 @@ def dual_bounds(
     sample: Sample,
     start: float,
     times: Array,
-    single: Smoother,
-    pair: Smoother,
+    single: TimeSmoother,
+    pair: TimeSmoother,
     confidence: Confidence,
     options: Resampling,
 ) -> Bounds:

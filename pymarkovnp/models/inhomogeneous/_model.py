@@ -13,8 +13,8 @@ from pymarkovnp.chain._structure import is_continuous, whole_gaps
 from pymarkovnp.estimate._bandwidths import read_bandwidths
 from pymarkovnp.estimate._kernels import get_kernel
 from pymarkovnp.models.inhomogeneous._bandwidth import select_bandwidth
-from pymarkovnp.models.inhomogeneous._estimator import Smoother
-from pymarkovnp.models.inhomogeneous._fit import Fit
+from pymarkovnp.models.inhomogeneous._estimator import TimeSmoother
+from pymarkovnp.models.inhomogeneous._fit import TimeFit
 from pymarkovnp.models.inhomogeneous._moves import Moves, check_pairs, note_states
 from pymarkovnp.models.inhomogeneous._results import InhomogeneousResults
 from pymarkovnp.models.inhomogeneous._sample import split_strata
@@ -219,8 +219,8 @@ class InhomogeneousMarkov:
         pair = _read_bandwidth(data, pair_bandwidth, "pair_bandwidth")
         span = max(sample.limits[1] for sample in self._samples)
         chosen = select_bandwidth(self._samples, shape) if given is None else given
-        smoother = Smoother(shape, chosen, span, float(ridge), link, float(taper))
-        fit = Fit(
+        smoother = TimeSmoother(shape, chosen, span, float(ridge), link, float(taper))
+        fit = TimeFit(
             self._samples, self._continuous, self._moves, smoother, automatic=given is None, given_pair_bandwidth=pair
         )
         return InhomogeneousResults(data, fit, _model=self)

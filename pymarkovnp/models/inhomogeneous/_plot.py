@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pymarkovnp.models.inhomogeneous import _tables
-from pymarkovnp.models.inhomogeneous._fit import Fit
+from pymarkovnp.models.inhomogeneous._fit import TimeFit
 from pymarkovnp.models.inhomogeneous._intervals import Confidence
 from pymarkovnp.report._plots import LINE_STYLES, draw_curve, finish, get_axes, panels
 from pymarkovnp.terms._record import RecordData
@@ -37,7 +37,7 @@ def _draw_stratum(ax: Axes, data: RecordData, frame: pd.DataFrame, times: pd.Ser
         draw_curve(ax, times, frame.iloc[state::size], words, color=f"C{state}", linestyle=line_style)
 
 
-def plot(data: RecordData, fit: Fit, ax: Axes | None, alpha: float) -> Axes:
+def plot(data: RecordData, fit: TimeFit, ax: Axes | None, alpha: float) -> Axes:
     """Draw the state probabilities."""
     options = _tables.default_resampling(data, alpha)
     count = len(fit.samples)

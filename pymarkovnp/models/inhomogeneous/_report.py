@@ -10,7 +10,7 @@ from pymarkovnp._types import Array
 from pymarkovnp.data._labels import show
 from pymarkovnp.models.inhomogeneous import _tables
 from pymarkovnp.models.inhomogeneous._constancy import Constancy
-from pymarkovnp.models.inhomogeneous._fit import FEW_CHANGES, Fit
+from pymarkovnp.models.inhomogeneous._fit import FEW_CHANGES, TimeFit
 from pymarkovnp.models.inhomogeneous._intervals import Confidence
 from pymarkovnp.report._frames import attach
 from pymarkovnp.report._test_result import TestResult, chi2_result, untestable
@@ -31,7 +31,7 @@ _DECIMALS = 6
 _NOTHING_EXPECTED = 1e-6
 
 
-def _cell_table(data: RecordData, fit: Fit, stratum: int, part: Constancy) -> pd.DataFrame:
+def _cell_table(data: RecordData, fit: TimeFit, stratum: int, part: Constancy) -> pd.DataFrame:
     """The observed and expected counts of one stratum."""
     cells = np.nonzero((part.observed > 0) | (part.expected > _NOTHING_EXPECTED))
     period, source, target = cells
@@ -46,7 +46,7 @@ def _cell_table(data: RecordData, fit: Fit, stratum: int, part: Constancy) -> pd
     return attach(data.design.examples.iloc[np.full(len(period), stratum)], columns)
 
 
-def constancy_test(data: RecordData, fit: Fit, periods: int | None) -> TestResult:
+def constancy_test(data: RecordData, fit: TimeFit, periods: int | None) -> TestResult:
     """Add up the strata's statistics, and label their cells."""
     name = "Test of constant transitions"
     null = "The transition law is the same at all times" + (", within each stratum." if len(fit.samples) > 1 else ".")
@@ -94,7 +94,7 @@ def _time_range(data: RecordData, span: float) -> str:
     return " to ".join(f"{end:.{digits}g}" for end in ends)
 
 
-def _facts(data: RecordData, fit: Fit) -> list[tuple[str, Any]]:
+def _facts(data: RecordData, fit: TimeFit) -> list[tuple[str, Any]]:
     smoother = fit.smoother
     per_subject = np.bincount(data.subject)
     unit = _units(data)
@@ -121,7 +121,7 @@ def _facts(data: RecordData, fit: Fit) -> list[tuple[str, Any]]:
     ]
 
 
-def _state_table(data: RecordData, fit: Fit, alpha: float) -> tuple[str, pd.DataFrame]:
+def _state_table(data: RecordData, fit: TimeFit, alpha: float) -> tuple[str, pd.DataFrame]:
     """State probabilities at a few times. Of two states, only the second is shown."""
     options = _tables.default_resampling(data, alpha)
     confidence = Confidence(alpha, simultaneous=False)
@@ -132,7 +132,7 @@ def _state_table(data: RecordData, fit: Fit, alpha: float) -> tuple[str, pd.Data
     return title, table.iloc[1::2] if len(data.states) == 2 else table
 
 
-def _step_length(fit: Fit) -> float:
+def _step_length(fit: TimeFit) -> float:
     """One step, or to one digit a typical gap or half a typical spell."""
     if not fit.continuous:
         return 1.0
@@ -141,7 +141,7 @@ def _step_length(fit: Fit) -> float:
     return float(f"{gap / 2 if fit.spells else gap:.1g}")
 
 
-def _step_starts(data: RecordData, fit: Fit, stratum: int, count: int, gap: float) -> Points:
+def _step_starts(data: RecordData, fit: TimeFit, stratum: int, count: int, gap: float) -> Points:
     """A few times at which a step can start. Fewer than three would be the ends, so then the middle is taken."""
     points = _tables.own_grid(data, fit, stratum, max(count, 3), lead=gap, whole=True)
     if count >= 3:
@@ -150,7 +150,7 @@ def _step_starts(data: RecordData, fit: Fit, stratum: int, count: int, gap: floa
     return Points(points.frame.iloc[middle], points.numeric[middle], points.stratum[middle])
 
 
-def _step_table(data: RecordData, fit: Fit, alpha: float) -> tuple[str, pd.DataFrame]:
+def _step_table(data: RecordData, fit: TimeFit, alpha: float) -> tuple[str, pd.DataFrame]:
     """Transition probabilities over one step or one typical gap, from a few times."""
     if fit.chain.n_moves > _TABLE_ROWS:
         raise DataError(f"There are {fit.chain.n_moves} moves; ask for them with transition_matrix or transition_band.")
@@ -182,7 +182,7 @@ def _readable(data: RecordData, table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{data.time_name: [f"{time:.{_digits(times)}g}" for time in times]})
 
 
-def summary(data: RecordData, fit: Fit, alpha: float) -> "Summary":
+def summary(data: RecordData, fit: TimeFit, alpha: float) -> "Summary":
     """The summary. What would be a warning elsewhere is a note here."""
     from pymarkovnp.report._summary import make_summary
 

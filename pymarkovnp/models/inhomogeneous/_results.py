@@ -11,7 +11,7 @@ from pymarkovnp._checks import check_count
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import At, Seed
 from pymarkovnp.models.inhomogeneous import _report, _tables
-from pymarkovnp.models.inhomogeneous._fit import Fit
+from pymarkovnp.models.inhomogeneous._fit import TimeFit
 from pymarkovnp.models.inhomogeneous._intervals import Confidence
 from pymarkovnp.report._test_result import TestResult
 from pymarkovnp.results._base import Results
@@ -33,7 +33,7 @@ class InhomogeneousResults(Results):
     Times are given and returned in the data's own column and type. Where there are no data, estimates are NaN.
     """
 
-    def __init__(self, data: RecordData, fit: Fit, *, _model: Any = None) -> None:
+    def __init__(self, data: RecordData, fit: TimeFit, *, _model: Any = None) -> None:
         super().__init__(_model, data.formula)
         self._data = data
         self._fit = fit

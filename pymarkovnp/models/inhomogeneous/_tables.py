@@ -16,7 +16,7 @@ from pymarkovnp.data._labels import show
 from pymarkovnp.estimate._pairs import MIN_CLUSTERS
 from pymarkovnp.models.inhomogeneous._bootstrap import Resampling
 from pymarkovnp.models.inhomogeneous._estimator import memory
-from pymarkovnp.models.inhomogeneous._fit import FEW_CHANGES, Fit
+from pymarkovnp.models.inhomogeneous._fit import FEW_CHANGES, TimeFit
 from pymarkovnp.models.inhomogeneous._intervals import Confidence
 from pymarkovnp.models.inhomogeneous._moves import shares_doubt
 from pymarkovnp.report._frames import attach, make_room
@@ -58,7 +58,7 @@ def default_resampling(data: RecordData, alpha: float) -> Resampling:
     return read_resampling(data, alpha, n_boot=None, blocks="auto", error_rate=0.0, percentile=False, seed=0)
 
 
-def own_grid(data: RecordData, fit: Fit, stratum: int, size: int, lead: float = 0.0, whole: bool = False) -> Points:
+def own_grid(data: RecordData, fit: TimeFit, stratum: int, size: int, lead: float = 0.0, whole: bool = False) -> Points:
     """Times over one stratum's own data, ending `lead` before its last. With `whole`, on the discrete steps."""
     low, high = fit.samples[stratum].limits
     times = data.grid(low, max(high - lead, low), size, whole and not fit.continuous)
@@ -125,20 +125,20 @@ def matrix_frame(data: RecordData, points: Points, matrices: Array) -> pd.DataFr
     return pd.DataFrame(matrices[0], index=data.states.index("from_state"), columns=data.states.index("to_state"))
 
 
-def warn_shares(data: RecordData, fit: Fit) -> None:
+def warn_shares(data: RecordData, fit: TimeFit) -> None:
     """Warn that an estimate from the rows observed at each time leaves out the records that were absorbed."""
     if doubt := shares_doubt(data, fit.moves):
         warn(doubt)
 
 
-def state_estimates(data: RecordData, fit: Fit, points: Points) -> Array:
+def state_estimates(data: RecordData, fit: TimeFit, points: Points) -> Array:
     """(1, points, S) state probabilities."""
     warn_shares(data, fit)
     return evaluate(points, lambda stratum, times: (fit.states(stratum, times),))
 
 
 def state_intervals(
-    data: RecordData, fit: Fit, points: Points, confidence: Confidence, options: Resampling
+    data: RecordData, fit: TimeFit, points: Points, confidence: Confidence, options: Resampling
 ) -> pd.DataFrame:
     """State probabilities with their bounds."""
     warn_shares(data, fit)
@@ -148,7 +148,7 @@ def state_intervals(
     return tidy(data, points, values)
 
 
-def warn_few_changes(data: RecordData, fit: Fit, points: Points) -> None:
+def warn_few_changes(data: RecordData, fit: TimeFit, points: Points) -> None:
     """Warn of intervals whose width rests on a handful of changes of state."""
     for stratum in np.unique(points.stratum[points.stratum >= 0]).tolist():
         sample = fit.samples[stratum]
@@ -161,7 +161,7 @@ def warn_few_changes(data: RecordData, fit: Fit, points: Points) -> None:
             return
 
 
-def check_lags(data: RecordData, fit: Fit, strata: Array, lags: Array, method: str) -> None:
+def check_lags(data: RecordData, fit: TimeFit, strata: Array, lags: Array, method: str) -> None:
     """Refuse lags that the method cannot give, and warn of those too short for the dual-state estimator."""
     check_choice("method", method, ("intensity", "dual"))
     if (lags < 0).any():
@@ -178,7 +178,7 @@ def check_lags(data: RecordData, fit: Fit, strata: Array, lags: Array, method: s
             )
 
 
-def _warn_short_lags(fit: Fit, strata: Array, lags: Array) -> None:
+def _warn_short_lags(fit: TimeFit, strata: Array, lags: Array) -> None:
     for stratum in np.unique(strata[strata >= 0]).tolist():
         sample = fit.samples[stratum]
         shortest = memory(sample)
@@ -193,7 +193,7 @@ def _warn_short_lags(fit: Fit, strata: Array, lags: Array) -> None:
 
 
 def simulate_paths(
-    data: RecordData, fit: Fit, points: Points, n_paths: int, start: Any, method: str, seed: Seed
+    data: RecordData, fit: TimeFit, points: Points, n_paths: int, start: Any, method: str, seed: Seed
 ) -> pd.DataFrame:
     """Run chains over a grid of times, by the transition matrix between each time and the next."""
     stratum = one_stratum(data, points)
@@ -224,7 +224,7 @@ def simulate_paths(
     return frame
 
 
-def later_times(data: RecordData, fit: Fit, t1: Any, start: float, size: int) -> Any:
+def later_times(data: RecordData, fit: TimeFit, t1: Any, start: float, size: int) -> Any:
     """A grid from after `t1`, which lies at `start` on the axis, to the last time observed."""
     shortest = 0 if fit.continuous else 1 - _STEP_ROUNDING
     if start + shortest >= fit.smoother.span:

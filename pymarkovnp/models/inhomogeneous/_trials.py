@@ -7,9 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from pymarkovnp._groups import combine
+from pymarkovnp._groups import combine, sum_by
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.estimate._pairs import Pairs
@@ -50,16 +49,10 @@ class PeriodContrasts:
     expected: Array
 
 
-def _sums(group: Array, values: Array, size: int) -> Array:
-    """Sum the rows of `values` in each of `size` groups."""
-    rows = np.arange(len(group))
-    return sparse.csr_array((np.ones(len(group)), (group, rows)), (size, len(group))) @ values
-
-
 def _centred(values: Array, exposure: Array, group: Array) -> Array:
     """Rows less what their group's mean gives for their exposure."""
     totals = np.bincount(group, exposure)
-    means = _sums(group, values, len(totals)) / np.maximum(totals, TINY)[:, None]
+    means = sum_by(group, values, len(totals)) / np.maximum(totals, TINY)[:, None]
     return values - exposure[:, None] * means[group]
 
 
@@ -142,17 +135,17 @@ def compare_periods(trials: Trials, period: Array, n_periods: int, cluster: Arra
     cluster = cluster[trials.pair]
     kind = np.unique(trials.kind, return_inverse=True)[1]
     residual = _centred(trials.outcome - trials.fitted, trials.exposure, kind)
-    observed = _sums(period, trials.outcome, n_periods)
-    excess = _sums(period, residual, n_periods)
+    observed = sum_by(period, trials.outcome, n_periods)
+    excess = sum_by(period, residual, n_periods)
     expected = observed - excess
 
     member = np.eye(n_periods)[period]
-    shares = as_shares(_sums(kind, member * trials.exposure[:, None], kind.max() + 1), axis=1)
+    shares = as_shares(sum_by(kind, member * trials.exposure[:, None], kind.max() + 1), axis=1)
     noise = trials.outcome if trials.dated else residual
     contrasts = _standard_contrasts(_tested_cells(expected, trials.dated), noise, kind, shares)
 
     def by_cluster(errors: Array) -> Array:
-        parts = [_sums(cluster, errors * side[:, None], n_clusters) for side in (member - shares[kind]).T]
+        parts = [sum_by(cluster, errors * side[:, None], n_clusters) for side in (member - shares[kind]).T]
         return np.hstack(parts) @ contrasts
 
     owner = combine([cluster, kind], len(kind))[0]
