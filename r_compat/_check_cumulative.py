@@ -9,8 +9,8 @@ from pymarkovnp import DataError, TestResult
 from pymarkovnp._types import Array, At
 from pymarkovnp.models.cumulative._bins import read_cells
 from pymarkovnp.models.cumulative._estimator import MIN_DOF
-from pymarkovnp.models.cumulative._frames import _nodes
-from pymarkovnp.models.cumulative._nulls import _default_design, is_given, null_design
+from pymarkovnp.models.cumulative._frames import corner_points
+from pymarkovnp.models.cumulative._nulls import default_design, is_given, null_design
 from pymarkovnp.terms._covariates import Points
 from r_compat._node import Node
 from r_compat._report import OWN, Ledger, describe, places
@@ -27,7 +27,7 @@ class _Cumulative:
         self.data, self.parts = results._data, results._parts
         self.detrend = bool(self.parts[0].detrend)
         self.rows = np.concatenate([np.arange(len(self.data.response))[part.rows] for part in self.parts])
-        self.points = _nodes(self.data, results._grids) if at is None else self.data.points(at)
+        self.points = corner_points(self.data, results._grids) if at is None else self.data.points(at)
         if at is None:
             kept = np.unique(np.linspace(0, len(self.points) - 1, _MOST_POINTS).astype(int))
             self.points = Points(self.points.frame.iloc[kept], self.points.numeric[kept], self.points.stratum[kept])
@@ -51,7 +51,7 @@ class _Cumulative:
     def null(self, null: Any, test: TestResult) -> dict[str, Any]:
         """A linear null as its design, or a function for nls with a start that is 5% from our estimate."""
         if not callable(null):
-            design = (_default_design(self.data, "mean") if null is None else null_design(null, self.data))[0]
+            design = (default_design(self.data, "mean") if null is None else null_design(null, self.data))[0]
             return {"design": design[self.rows], "null": None, "start": None}
         x = self.data.numeric[self.rows]
         x, params = x[:, 0] if x.shape[1] == 1 else x, np.nan_to_num(np.asarray(test.params), nan=1.0)

@@ -19,7 +19,7 @@ from scipy import special
 import pymarkovnp as mnp
 from pymarkovnp._types import Array
 from pymarkovnp.models.cumulative._bins import Grid
-from pymarkovnp.models.cumulative._chi2 import Cells, mean_test
+from pymarkovnp.models.cumulative._chi2 import CellLayout, mean_test
 from pymarkovnp.models.cumulative._estimator import ratio, regressogram
 from pymarkovnp.models.cumulative._least_squares import fit_linear
 from pymarkovnp.models.cumulative._results import CumulativeResults
@@ -42,7 +42,7 @@ def _paper_series(design: str, n: int, rng: np.random.Generator) -> Array:
     return mnp.datasets.simulate_mckeague_zhang(n + 1, design, seed=rng)["x"].to_numpy()
 
 
-def _reconstructed(cells: Cells, x: Array, residual: Array) -> float:
+def _reconstructed(cells: CellLayout, x: Array, residual: Array) -> float:
     """Section 3's statistic with γ̂ constant, and ψ and H₁ integrated over whole cells, empty bins included."""
     edges = PAPER_BINS.edges[0]
     integral = cells.total(np.diff(edges**2) / 2)
@@ -55,7 +55,7 @@ def _table_one_run(design: str, n: int, rng: np.random.Generator) -> list[bool]:
     """The arithmetic of ``fit(12, (-0.3, 0.3), "width").gof_test("0 + lag(x)")``, without building frames."""
     series = _paper_series(design, n, rng)
     table = regressogram(series[:-1, None], series[1:], PAPER_BINS)
-    cells = Cells(table.code, table.count, PAPER_BINS.volume, np.arange(12) // 3)
+    cells = CellLayout(table.code, table.count, PAPER_BINS.volume, np.arange(12) // 3)
     fit = fit_linear(table.x, table.y)
     tests = [mean_test(cells, fit, table.variance, covariance) for covariance in COVARIANCES]
     statistic = _reconstructed(cells, series[:-1], fit.residual)

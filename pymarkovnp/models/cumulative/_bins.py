@@ -14,6 +14,18 @@ from pymarkovnp._types import Array
 THIN = 5  # the paper asks for at least this many observations in a bin
 TRIM = 0.025  # the share of the data that an automatic interval leaves out at each end
 MAX_BINS = 100_000
+_LARGEST_EDGE = 1e50  # so that products of widths stay finite
+_TIE_BREAK = 1e-7  # of an axis: sends a bin whose middle is on a cell's edge one way, whatever the rounding
+
+# The table that speeds up the search for each value's bin.
+_SLOTS_PER_EDGE = 64
+_VALUES_PER_SLOT = 16
+_LEAST_SLOTS = 1024  # a smaller table does not repay its making
+
+DEFAULT_CELLS = 4  # of a test
+_ROWS_PER_BIN = 10  # at least, with automatic bins
+# Automatic bins to an axis are factor × rows^power, by the number of axes. Theorems 2.2 and 4.1 allow these powers.
+_GROWTH = {1: (2, 0.4), 2: (1.75, 0.23)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +51,13 @@ class Grid:
 
     def nodes(self) -> Array:
         """The corners of the bins, a row for each."""
-        return np.stack(np.meshgrid(*self.edges, indexing="ij"), axis=-1).reshape(-1, len(self.edges))
+        coordinates = np.meshgrid(*self.edges, indexing="ij")
+        return np.stack(coordinates, axis=-1).reshape(-1, len(self.edges))
 
     def locate(self, x: Array) -> Array:
         """Each row's bin, or `size` for a row outside the grid."""
-        code, outside = _axis_bins(self.edges[0], x[:, 0]), x[:, 0] < self.edges[0][0]
+        code = _axis_bins(self.edges[0], x[:, 0])
+        outside = x[:, 0] < self.edges[0][0]
         if len(self.edges) == 2:
             second = _axis_bins(self.edges[1], x[:, 1])
             outside |= (code == self.shape[0]) | (second == self.shape[1]) | (x[:, 1] < self.edges[1][0])
@@ -65,15 +79,16 @@ def _even_cuts(edges: Array, cells: int) -> Array:
     cells = min(cells, bins)
     middles = ((edges[1:] + edges[:-1]) / 2 - edges[0]) / (edges[-1] - edges[0])
     steps = np.arange(cells + 1)
-    nearest = np.searchsorted(middles, steps / cells + 1e-7)  # a tie goes to the right, whatever the rounding
+    nearest = np.searchsorted(middles, steps / cells + _TIE_BREAK)
     nearest[0] = 0
-    return np.minimum(np.maximum.accumulate(nearest - steps), bins - cells) + steps
+    spare = np.maximum.accumulate(nearest - steps)  # the bins before each cut, beyond one for each cell
+    return np.minimum(spare, bins - cells) + steps
 
 
 def _axis_bins(edges: Array, values: Array) -> Array:
     """How many right edges lie below each value. For many values, a table settles most without a search."""
-    slots = min(64 * len(edges), len(values) // 16)
-    if slots < 1024:
+    slots = min(_SLOTS_PER_EDGE * len(edges), len(values) // _VALUES_PER_SLOT)
+    if slots < _LEAST_SLOTS:
         return np.searchsorted(edges[1:], values)
 
     def slot(points: Array) -> Array:
@@ -117,7 +132,9 @@ def _increasing(values: Any) -> tuple[float, ...] | None:
         array = np.asarray(values, dtype=float)
     except (TypeError, ValueError):
         return None
-    valid = array.ndim == 1 and len(array) > 1 and (np.abs(array) < 1e50).all() and (np.diff(array) > 0).all()
+    if array.ndim != 1 or len(array) < 2:
+        return None
+    valid = (np.abs(array) < _LARGEST_EDGE).all() and (np.diff(array) > 0).all()
     return tuple(array.tolist()) if valid else None
 
 
@@ -146,28 +163,28 @@ def _read_axis_interval(interval: Any) -> tuple[float, float] | None:
 def read_binning(axes: int, bins: Any, interval: Any, rule: str, min_count: Any = "auto") -> Binning:
     """Check the arguments of a fit. With two axes, a pair gives each axis its own setting."""
     check_choice("binning", rule, ("count", "width"))
-    each_bins = tuple(map(_read_axis_bins, bins if axes == 2 and _is_pair(bins) else [bins] * axes))
-    separate = axes == 2 and _is_pair(interval) and all(part is None or _is_pair(part) for part in interval)
-    each_interval = tuple(map(_read_axis_interval, interval if separate else [interval] * axes))
-    if any(isinstance(b, tuple) and i is not None for b, i in zip(each_bins, each_interval, strict=True)):
-        raise DataError(f"The edges in bins fix the interval, so leave out interval={interval!r}.")
-    total = np.prod([float(len(b) - 1 if isinstance(b, tuple) else b or 1) for b in each_bins])
+    own_bins = axes == 2 and _is_pair(bins)
+    each_bins = tuple(map(_read_axis_bins, bins if own_bins else [bins] * axes))
+    own_intervals = axes == 2 and _is_pair(interval) and all(part is None or _is_pair(part) for part in interval)
+    each_interval = tuple(map(_read_axis_interval, interval if own_intervals else [interval] * axes))
+    total = 1.0
+    for axis_bins, axis_interval in zip(each_bins, each_interval, strict=True):
+        if isinstance(axis_bins, tuple) and axis_interval is not None:
+            raise DataError(f"The edges in bins fix the interval, so leave out interval={interval!r}.")
+        total *= len(axis_bins) - 1 if isinstance(axis_bins, tuple) else axis_bins or 1
     if total > MAX_BINS:
         raise DataError(f"bins asks for {total:,.0f} bins; the limit is {MAX_BINS:,}. Use fewer, or bins='auto'.")
-    least = None if isinstance(min_count, str) and min_count == "auto" else check_count("min_count", min_count)
+    automatic = isinstance(min_count, str) and min_count == "auto"
+    least = None if automatic else check_count("min_count", min_count)
     return Binning(each_bins, each_interval, rule, least)
 
 
 def automatic_bins(size: int, axes: int) -> int:
-    """Bins to an axis: ten or more observations to each, at a rate that Theorems 2.2 and 4.1 allow.
-
-    The number is rounded down so that bins of equal width fill the default test's four cells evenly.
-    """
-    if axes == 1:
-        bins, step = int(min(size / 10, 2 * size**0.4)), 4
-    else:
-        bins, step = int(min((size / 10) ** 0.5, 1.75 * size**0.23)), 2
-    return max(bins if bins < 2 * step else bins - bins % step, 1)
+    """Bins to an axis, rounded down so that those of equal width fill the default test's cells evenly."""
+    factor, power = _GROWTH[axes]
+    bins = int(min((size / _ROWS_PER_BIN) ** (1 / axes), factor * size**power))
+    cells = read_cells(DEFAULT_CELLS, axes)[0]
+    return max(bins if bins < 2 * cells else bins - bins % cells, 1)
 
 
 def _automatic_interval(ordered: Array) -> tuple[float, float]:
@@ -182,7 +199,8 @@ def _count_edges(inside: Array, low: float, high: float, bins: int) -> Array:
     size = len(inside)
     bins = min(bins, size)
     wanted = np.arange(1, bins) * size // max(bins, 1)
-    first, last = np.searchsorted(inside, inside[wanted], "left"), np.searchsorted(inside, inside[wanted], "right")
+    first = np.searchsorted(inside, inside[wanted], "left")
+    last = np.searchsorted(inside, inside[wanted], "right")
     nearer = np.where(wanted - first <= last - wanted, first, last)
     least = max(min(THIN, size // max(bins, 1)), 1)
     cuts = [0]

@@ -12,11 +12,11 @@ from pymarkovnp._types import Array, At, Seed
 from pymarkovnp.models.cumulative import _report
 from pymarkovnp.models.cumulative._bins import Binning, Grid, choose_grid, read_cells
 from pymarkovnp.models.cumulative._chi2 import difference_test
-from pymarkovnp.models.cumulative._curve import Curve, adjusted_curve, difference, paper_curve, sampling_curve
-from pymarkovnp.models.cumulative._estimator import MIN_DOF, ratio, regressogram
+from pymarkovnp.models.cumulative._curve import CumulativeCurve, adjusted_curve, difference, paper_curve, sampling_curve
+from pymarkovnp.models.cumulative._estimator import MIN_DOF, regressogram
 from pymarkovnp.models.cumulative._frames import LIMITS, describe_region, tabulate
-from pymarkovnp.models.cumulative._goodness import announce, cell_notes
-from pymarkovnp.models.cumulative._parts import WHICH, Part, bounds
+from pymarkovnp.models.cumulative._notes import announce, cell_notes
+from pymarkovnp.models.cumulative._parts import WHICH, BinnedStratum, bounds
 from pymarkovnp.report._test_result import TestResult, chi2_result, untestable
 from pymarkovnp.terms._series import SeriesData
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from statsmodels.iolib.summary import Summary
 
-Pair = tuple[Part, Part]
+Pair = tuple[BinnedStratum, BinnedStratum]
 
 
 def _common_grid(parts: Pair, settings: tuple[Binning, Binning]) -> Grid:
@@ -34,7 +34,8 @@ def _common_grid(parts: Pair, settings: tuple[Binning, Binning]) -> Grid:
         raise DataError("One fit has one lag and the other has two. Fit both with the same right side.")
     if all(map(np.array_equal, first.edges, second.edges)):
         return first
-    overlap = tuple((max(a[0], b[0]), min(a[-1], b[-1])) for a, b in zip(first.edges, second.edges, strict=True))
+    axes = zip(first.edges, second.edges, strict=True)
+    overlap = tuple((max(one[0], other[0]), min(one[-1], other[-1])) for one, other in axes)
     if any(low >= high for low, high in overlap):
         raise DataError(
             f"The fits' intervals, {describe_region(first)} and {describe_region(second)}, do not overlap. "
@@ -42,7 +43,7 @@ def _common_grid(parts: Pair, settings: tuple[Binning, Binning]) -> Grid:
         )
     region = Grid(tuple(map(np.array, overlap)))
     inside = [part.table.x[region.locate(part.table.x) == 0] for part in parts]
-    chosen = [grid.shape for grid, s in zip((first, second), settings, strict=True) if not s.automatic]
+    chosen = [grid.shape for grid, setting in zip((first, second), settings, strict=True) if not setting.automatic]
     bins = tuple(np.min(chosen, axis=0).tolist()) if chosen else (None,) * len(overlap)
     rule = "width" if all(setting.rule == "width" for setting in settings) else "count"
     return choose_grid(np.vstack(inside), Binning(bins, overlap, rule, None), min(map(len, inside)))
@@ -50,7 +51,8 @@ def _common_grid(parts: Pair, settings: tuple[Binning, Binning]) -> Grid:
 
 def _rebinned(parts: Pair, settings: tuple[Binning, Binning]) -> Pair:
     """Both series on one grid, with only the bins in which each has enough data."""
-    grid, least = _common_grid(parts, settings), max(setting.least for setting in settings)
+    grid = _common_grid(parts, settings)
+    least = max(setting.least for setting in settings)
     tables = [regressogram(part.table.x, part.table.y, grid, least) for part in parts]
     shared = (tables[0].count > 0) & (tables[1].count > 0)
     if not shared.any():
@@ -58,31 +60,36 @@ def _rebinned(parts: Pair, settings: tuple[Binning, Binning]) -> Pair:
     if any((table.count[~shared] > 0).any() for table in tables):
         tables = [regressogram(table.x, table.y, grid, np.where(shared, least, np.inf)) for table in tables]
     detrend = parts[0].detrend or parts[1].detrend
-    return replace(parts[0], table=tables[0], detrend=detrend), replace(parts[1], table=tables[1], detrend=detrend)
+    first = replace(parts[0], table=tables[0], detrend=detrend)
+    second = replace(parts[1], table=tables[1], detrend=detrend)
+    return first, second
 
 
-def _unbiased_errors(part: Part) -> Curve:
+def _unbiased_errors(part: BinnedStratum) -> CumulativeCurve:
     """Γ with the upward bias of a squared variance taken from its errors. In a difference, no skew offsets it."""
     curve = adjusted_curve(part.table, "variance", part.variance)
     dof = np.maximum(part.table.scatter.dof, MIN_DOF)
     return replace(curve, error=curve.error * dof / (dof + 2))
 
 
-def _adjusted(part: Part, which: str) -> Curve:
+def _adjusted(part: BinnedStratum, which: str) -> CumulativeCurve:
     """One series' curve for a comparison, with its errors taken as uncorrelated."""
     return sampling_curve(part.table) if which == "mean" else _unbiased_errors(part)
 
 
-def _difference(parts: Pair, which: str, method: str, simultaneous: bool) -> Curve:
+def _difference(parts: Pair, which: str, method: str, simultaneous: bool) -> CumulativeCurve:
     if all(part.method(which, method, simultaneous) == "paper" for part in parts):
         curves = [paper_curve(part.table, which, part.variance) for part in parts]
     else:
         curves = [_adjusted(part, which) for part in parts]
-    return difference(*(part.widened(curve, which, method) for part, curve in zip(parts, curves, strict=True)))
+    first = parts[0].widened(curves[0], which, method)
+    second = parts[1].widened(curves[1], which, method)
+    return difference(first, second)
 
 
 def _test(parts: Pair, which: str, cells: Any) -> TestResult:
-    name, null = f"Equality of two conditional {which}s", f"The two series have the same conditional {which}."
+    name = f"Equality of two conditional {which}s"
+    null = f"The two series have the same conditional {which}."
     curve = difference(*(_adjusted(part, which) for part in parts))
     per_axis = read_cells(cells, len(curve.grid.shape))
     cell, grid = curve.grid.cells(per_axis)
@@ -91,8 +98,8 @@ def _test(parts: Pair, which: str, cells: Any) -> TestResult:
     if test.df == 0:
         return untestable(name, null, "There is no scatter within the bins to judge the difference by.")
     first, second = (np.bincount(cell, part.table.count).astype(int) for part in parts)
-    z = np.where(test.error > 0, ratio(test.departure, test.error), np.nan)
-    table = pd.DataFrame(bounds(grid) | {"count_1": first, "count_2": second, "difference": test.departure, "z": z})
+    columns = {"count_1": first, "count_2": second, "difference": test.departure, "z": test.z}
+    table = pd.DataFrame(bounds(grid) | columns)
     notes = cell_notes(np.minimum(first, second), int(np.prod(per_axis)), test.df)
     return chi2_result(name, null, test.statistic, test.df, table=table, notes=tuple(notes))
 
@@ -103,7 +110,8 @@ def compare(
     """Put two fits on common bins and test their difference. `data` is the first series, which reads `at`."""
     check_choice("which", which, WHICH)
     parts = _rebinned(parts, settings)
-    count, notes = parts[0].table.count, []
+    count = parts[0].table.count
+    notes = []
     if np.array_equal(parts[0].table.y, parts[1].table.y):
         notes.append("The two series are the same, but the comparison assumes that they are independent.")
         warn(notes[-1])
@@ -121,7 +129,11 @@ class CumulativeComparison:
     """
 
     def __init__(self, data: SeriesData, parts: Pair, which: str, test: TestResult, notes: tuple[str, ...]) -> None:
-        self._data, self._parts, self._which, self._test, self._notes = data, parts, which, test, notes
+        self._data = data
+        self._parts = parts
+        self._which = which
+        self._test = test
+        self._notes = notes
 
     def __repr__(self) -> str:
         return f"<CumulativeComparison of two conditional {self._which}s, p-value {self._test.pvalue:.3g}>"
@@ -231,4 +243,6 @@ class CumulativeComparison:
         """
         check_alpha(alpha)
         curve = _difference(self._parts, self._which, "auto", True)
-        return _report.plot_difference(ax, self._data, curve, self._which, alpha)
+        from pymarkovnp.models.cumulative._plot import plot_difference
+
+        return plot_difference(ax, self._data, curve, self._which, alpha)

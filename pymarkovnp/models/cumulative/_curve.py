@@ -1,8 +1,7 @@
 """Integrals of a regressogram, with their intervals and bands."""
 
-import itertools
 from dataclasses import dataclass
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 from scipy import optimize, special
@@ -11,10 +10,14 @@ from pymarkovnp._checks import random_generator
 from pymarkovnp._types import Array, Seed
 from pymarkovnp.inference._bridge import bridge_critical, bridge_tail
 from pymarkovnp.models.cumulative._bins import Grid
-from pymarkovnp.models.cumulative._estimator import MIN_DOF, Regressogram, at_rows, ratio, topped_up
+from pymarkovnp.models.cumulative._estimator import MIN_DOF, NORMAL_KURTOSIS, Regressogram, at_rows, ratio, topped_up
 
 DRAWS = 4000
 TAIL_DRAWS = 20  # with fewer draws than this beyond it, a critical value comes from a bound
+_BATCH = 2**20  # normal draws held at once
+_MOST_EXPONENT = 50  # keeps a limit on the log scale finite
+_LEAST_RATIO = 1e-15  # of a null's integral to the estimate, so that a null of zero has a logarithm
+_KNOWN_DOF = 1e12  # the degrees of freedom of a variance that is taken as known
 
 
 def accumulate(grid: Grid, amounts: Array, points: Array, power: int = 1) -> Array:
@@ -36,11 +39,11 @@ def accumulate(grid: Grid, amounts: Array, points: Array, power: int = 1) -> Arr
 
 def _stretch(steps: Array | float, skew: Array | float) -> Array:
     """A distance in standard errors, taken on the log scale when `skew` is the relative standard error."""
-    return steps * special.exprel(np.minimum(steps * skew, 50))
+    return steps * special.exprel(np.minimum(steps * skew, _MOST_EXPONENT))
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class CumulativeCurve:
     """The integral of independent estimates, one in each bin."""
 
     grid: Grid
@@ -67,7 +70,8 @@ class Curve:
         if self.dof is not None:  # Welch-Satterthwaite
             total = self.spread.sum()
             noise = accumulate(self.grid, ratio(self.spread, total) ** 2 / self.dof, points, 4)
-            critical = -special.stdtrit(np.maximum(ratio(ratio(variance, total) ** 2, noise), 1), alpha / 2)
+            dof = np.maximum(ratio(ratio(variance, total) ** 2, noise), 1)
+            critical = -special.stdtrit(dof, alpha / 2)
         scale = np.sqrt(variance)
         return self._limits(points, scale, critical, ratio(scale, self.integral(self.centre, points)))
 
@@ -76,8 +80,11 @@ class Curve:
         return self._limits(points, self._outline(points), self.critical(alpha, seed), self._skew())
 
     def _limits(self, points: Array, scale: Array, critical: Array | float, skew: Array) -> tuple[Array, Array]:
-        centre, estimate = self.integral(self.centre, points), self.integral(self.height, points)
-        lower, upper = (centre + scale * _stretch(side * critical, skew * self.positive) for side in (-1, 1))
+        centre = self.integral(self.centre, points)
+        estimate = self.integral(self.height, points)
+        skew = skew * self.positive
+        lower = centre + scale * _stretch(-critical, skew)
+        upper = centre + scale * _stretch(critical, skew)
         return np.clip(lower, 0 if self.positive else None, estimate), np.maximum(upper, estimate)
 
     def _outline(self, points: Array) -> Array:
@@ -106,7 +113,7 @@ class Curve:
         nodes = self.grid.nodes()
         steps = self.integral(heights - self.centre, nodes) / self._outline(nodes)
         if skew := float(self._skew()):
-            steps = np.log1p(np.maximum(skew * steps, -1 + 1e-15)) / skew
+            steps = np.log1p(np.maximum(skew * steps, _LEAST_RATIO - 1)) / skew
         reach = float(np.abs(steps).max())
         if self._uses_bridge():
             return reach, bridge_tail(reach)
@@ -119,7 +126,10 @@ class Curve:
 
     def _total_dof(self) -> float:
         """The degrees of freedom of the whole integral's variance."""
-        return 1e12 if self.dof is None else 1 / float(np.sum((self.spread / self.spread.sum()) ** 2 / self.dof))
+        if self.dof is None:
+            return _KNOWN_DOF
+        shares = self.spread / self.spread.sum()
+        return 1 / float(np.sum(shares**2 / self.dof))
 
     def _node_variances(self) -> Array:
         """The integral's variance at the upper corner of each bin, as a share of the whole."""
@@ -134,10 +144,10 @@ class Curve:
         scale = np.sqrt(self.spread / self.spread.sum()).reshape(*self.grid.shape, 1)
         outline = 1 + self._node_variances()[..., None]
         maxima = []
-        for block in np.array_split(np.arange(DRAWS), 1 + DRAWS * self.grid.size // 2**20):
+        for block in np.array_split(np.arange(DRAWS), 1 + DRAWS * self.grid.size // _BATCH):
             errors = scale * rng.standard_normal((*self.grid.shape, len(block)))
             for axis in range(len(self.grid.shape)):
-                for before, layer in itertools.pairwise(np.moveaxis(errors, axis, 0)):
+                for before, layer in pairwise(np.moveaxis(errors, axis, 0)):
                     layer += before  # several times faster than cumsum along a leading axis
             errors /= outline
             maxima.append(np.abs(errors, out=errors).reshape(-1, len(block)).max(axis=0))
@@ -148,40 +158,44 @@ class Curve:
         """Bonferroni's bound, over the corners, on the chance of leaving the band."""
         shares = self._node_variances()
         shares = shares[shares > 0]
-        return float(2 * special.stdtr(self._total_dof(), -critical * (1 + shares) / np.sqrt(shares)).sum())
+        standard_errors = critical * (1 + shares) / np.sqrt(shares)
+        return float(2 * special.stdtr(self._total_dof(), -standard_errors).sum())
 
 
-def paper_curve(table: Regressogram, which: str, variance: Array) -> Curve:
+def paper_curve(table: Regressogram, which: str, variance: Array) -> CumulativeCurve:
     """Λ or Γ with the plug-in variances of Theorems 2.1 and 2.2. `variance` is the estimate of γ."""
     if which == "mean":
-        return Curve(table.grid, table.mean, table.mean, ratio(variance, table.count), limiting=True)
+        return CumulativeCurve(table.grid, table.mean, table.mean, ratio(variance, table.count), limiting=True)
     squares = (table.y - at_rows(table.mean, table.code)) ** 2
     nu = table.average(table.deviations(squares) ** 2)
-    return Curve(table.grid, variance, variance, ratio(nu, table.count), limiting=True)
+    return CumulativeCurve(table.grid, variance, variance, ratio(nu, table.count), limiting=True)
 
 
-def adjusted_curve(table: Regressogram, which: str, variance: Array) -> Curve:
+def adjusted_curve(table: Regressogram, which: str, variance: Array) -> CumulativeCurve:
     """Λ or Γ with variances that allow for the bins' widths and small counts."""
     scatter = table.scatter
     dof = np.maximum(scatter.dof, MIN_DOF)
     if which == "mean":
-        return Curve(table.grid, table.mean, table.mean, ratio(scatter.variance, table.count), dof)
-    relative = np.maximum((scatter.kurtosis - 3) / np.maximum(table.count, dof) + 2 / dof, 0)
-    return Curve(table.grid, variance, scatter.variance, relative * scatter.variance**2, positive=True)
+        return CumulativeCurve(table.grid, table.mean, table.mean, ratio(scatter.variance, table.count), dof)
+    excess_kurtosis = scatter.kurtosis - NORMAL_KURTOSIS
+    relative = np.maximum(excess_kurtosis / np.maximum(table.count, dof) + 2 / dof, 0)
+    return CumulativeCurve(table.grid, variance, scatter.variance, relative * scatter.variance**2, positive=True)
 
 
-def sampling_curve(table: Regressogram) -> Curve:
+def sampling_curve(table: Regressogram) -> CumulativeCurve:
     """Λ with variances that also count where in its bin each observation falls, as a second series differs in that."""
     dof = np.maximum(table.count - 1, 0)
     error = ratio(topped_up(table.variance * table.count, dof), table.count)
-    return Curve(table.grid, table.mean, table.mean, error, np.maximum(dof, MIN_DOF))
+    return CumulativeCurve(table.grid, table.mean, table.mean, error, np.maximum(dof, MIN_DOF))
 
 
-def difference(first: Curve, second: Curve) -> Curve:
+def difference(first: CumulativeCurve, second: CumulativeCurve) -> CumulativeCurve:
     """The difference between the curves of two independent series on one grid."""
-    error, dof = first.error + second.error, None
+    error = first.error + second.error
+    dof = None
     if first.dof is not None and second.dof is not None:
         noise = ratio(first.error, error) ** 2 / first.dof + ratio(second.error, error) ** 2 / second.dof
         dof = np.maximum(ratio(1.0, noise), 1)
-    height, centre = first.height - second.height, first.centre - second.centre
-    return Curve(first.grid, height, centre, error, dof, limiting=first.limiting)
+    height = first.height - second.height
+    centre = first.centre - second.centre
+    return CumulativeCurve(first.grid, height, centre, error, dof, limiting=first.limiting)

@@ -10,6 +10,8 @@ from pymarkovnp.models.cumulative._bins import Grid
 
 MIN_DOF = 3  # a bin with fewer residual degrees of freedom makes them up from the pooled variance
 KURTOSIS_PRIOR = 100  # the pooled kurtosis counts as this many observations in each bin
+NORMAL_KURTOSIS = 3.0
+_NO_SPREAD = 1e-9  # of an axis: values this close within a bin determine no slope
 
 
 def ratio(top: Array | float, bottom: Array | float) -> Array:
@@ -76,20 +78,22 @@ class Regressogram:
         # Under normality the sample kurtosis has a mean of about 3 dof / (dof + 2).
         kurtosis = ratio(self.average(squares**2), variance**2) * ratio(dof + 2, dof)
         weight = np.where((variance > 0) & (dof >= MIN_DOF), dof, 0)
-        pooled = np.average(kurtosis, weights=weight * variance**2) if weight.any() else 3.0
+        pooled = np.average(kurtosis, weights=weight * variance**2) if weight.any() else NORMAL_KURTOSIS
         kurtosis = (weight * kurtosis + KURTOSIS_PRIOR * pooled) / (weight + KURTOSIS_PRIOR)
-        return Scatter(residual, squares, dof, topped_up(variance * dof, dof) * (self.count > 0), kurtosis)
+        variance = topped_up(variance * dof, dof) * (self.count > 0)
+        return Scatter(residual, squares, dof, variance, kurtosis)
 
     def _line_residuals(self) -> tuple[Array, Array]:
         """Residuals from least squares within each bin, by Gram-Schmidt, and their degrees of freedom."""
-        residual, dof = self.y - at_rows(self.mean, self.code), self.count - 1
+        residual = self.y - at_rows(self.mean, self.code)
+        dof = self.count - 1
         directions: list[Array] = []
         for column, edges in zip(self.x.T, self.grid.edges, strict=True):
             direction = self.deviations((column - edges[0]) / (edges[-1] - edges[0]))
             for earlier in directions:
                 direction -= earlier * at_rows(self.average(direction * earlier), self.code)
             length = np.sqrt(self.average(direction**2))
-            varies = length > 1e-9
+            varies = length > _NO_SPREAD
             direction *= at_rows(ratio(varies, length), self.code)
             residual -= direction * at_rows(self.average(residual * direction), self.code)
             directions.append(direction)

@@ -14,20 +14,23 @@ from pymarkovnp.terms._covariates import Points
 from pymarkovnp.terms._series import SeriesData
 
 LIMITS = ("estimate", "lower", "upper")
+_ROUNDING = 1e-9  # of an axis: a point this far beyond its end is still inside
 
 
-def _nodes(data: SeriesData, grids: Mapping[int, Grid]) -> Points:
+def corner_points(data: SeriesData, grids: Mapping[int, Grid]) -> Points:
     """The corners of every stratum's bins."""
     nodes = {stratum: grid.nodes() for stratum, grid in grids.items()}
     names = data.design.numeric_names
-    frames = [stratum_columns(data.design, s, pd.DataFrame(points, columns=names)) for s, points in nodes.items()]
+    frames = [
+        stratum_columns(data.design, stratum, pd.DataFrame(points, columns=names)) for stratum, points in nodes.items()
+    ]
     stratum = np.repeat(list(nodes), [len(points) for points in nodes.values()])
     return Points(pd.concat(frames, ignore_index=True), np.vstack(list(nodes.values())), stratum)
 
 
 def _inside(grid: Grid, points: Array) -> Array:
     low, high = np.array([edges[[0, -1]] for edges in grid.edges]).T
-    slack = 1e-9 * (high - low)
+    slack = _ROUNDING * (high - low)
     return ((points >= low - slack) & (points <= high + slack)).all(axis=1)
 
 
@@ -44,8 +47,9 @@ def tabulate(
     evaluate: Callable[[int, Array], Sequence[Array]],
 ) -> pd.DataFrame:
     """The points with ``evaluate(stratum, points)`` in `columns`: NaN, with a warning, outside the bins."""
-    points = _nodes(data, grids) if at is None else data.points(at)
-    values, answered = np.full((len(columns), len(points)), np.nan), np.zeros(len(points), dtype=bool)
+    points = corner_points(data, grids) if at is None else data.points(at)
+    values = np.full((len(columns), len(points)), np.nan)
+    answered = np.zeros(len(points), dtype=bool)
     for stratum, grid in grids.items():
         rows = (points.stratum == stratum) & _inside(grid, points.numeric)
         if rows.any():

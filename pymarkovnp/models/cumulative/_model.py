@@ -7,40 +7,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymarkovnp._checks import check_choice, check_count
-from pymarkovnp._errors import DataError, NoDataWarning, warn
+from pymarkovnp._errors import DataError
 from pymarkovnp.data._labels import show
 from pymarkovnp.models.cumulative._bins import read_binning
-from pymarkovnp.models.cumulative._parts import MIN_ROWS, bin_notes, fit_parts, series_notes
+from pymarkovnp.models.cumulative._notes import announce_fit
+from pymarkovnp.models.cumulative._parts import MIN_ROWS, fit_parts
 from pymarkovnp.models.cumulative._results import CumulativeResults
-from pymarkovnp.terms._series import SeriesData, read_series, series_from_array
+from pymarkovnp.results.series._base import SeriesModel
+from pymarkovnp.terms._series import SeriesData
 
 MAX_SCALE = 1e18  # the band for the variance with two lags sums products of eight values, and their squares
 
 
-def _check(data: SeriesData) -> SeriesData:
-    design = data.design
-    if len(data.responses) != 1:
-        raise DataError(f"This model takes one series, not {show(data.response_names)}. Keep one of them.")
-    if not 1 <= len(design.numeric_terms) <= 2:
-        series = data.response_names[0]
-        raise DataError(
-            f"The right side of {data.formula!r} must have one or two numeric terms, not {len(design.numeric_terms)}. "
-            f"Write '{series} ~ lag({series})' or '{series} ~ lag({series}) + lag({series}, 2)'."
-        )
-    for name, axis in zip(design.numeric_names, design.axes, strict=True):
-        if axis is not None:
-            raise DataError(f"The term {name} holds dates. To order the rows by it, pass it as time= instead.")
-    sizes = [max(-data.response.min(), data.response.max()), *np.abs(design.ranges).max(axis=(0, 2))]
-    for name, size in zip(data.response_names + design.numeric_names, sizes, strict=True):
-        if not 1 / MAX_SCALE < size < MAX_SCALE:
-            raise DataError(f"The values of {name} reach {size:g} in size. Rescale them to between 1e-18 and 1e18.")
-    return data
-
-
-class CumulativeRegressogram:
+class CumulativeRegressogram(SeriesModel):
     """The integrals of a series' conditional mean and variance, with bands and χ² tests.
 
     This is the method of McKeague and Zhang (1991) for finding which kind of model suits a stationary series.
+    In `from_formula`, the right side has one or two numeric terms, as in ``"x ~ lag(x) + lag(x, 2)"``. Categorical
+    terms are strata, each with its own bins.
 
     Parameters
     ----------
@@ -66,63 +50,31 @@ class CumulativeRegressogram:
     True
     """
 
+    _MIN_ROWS = MIN_ROWS
+
     def __init__(self, x: ArrayLike | pd.Series, lags: int = 1) -> None:
         check_choice("lags", check_count("lags", lags), (1, 2))
-        self._data = _check(series_from_array(x, lags, MIN_ROWS))
+        self._read(x, lags)
 
-    @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: pd.DataFrame,
-        *,
-        subject: str | None = None,
-        time: str | None = None,
-        duplicates: str = "raise",
-        missing: str = "drop",
-    ) -> "CumulativeRegressogram":
-        """Make the model from a formula and a frame.
-
-        Parameters
-        ----------
-        formula : str
-            Such as ``"x ~ lag(x)"`` or ``"x ~ lag(x) + lag(x, 2)"``. The right side has one or two numeric terms.
-            Categorical terms are strata, each with its own bins.
-        data : DataFrame
-            A row for each step.
-        subject : str, optional
-            A column that marks separate runs of one process. They are pooled, and no lag joins two of them.
-        time : str, optional
-            A column to order the rows by. Without it they are taken as they stand.
-        duplicates : {"raise", "first", "last"}
-            What to do with rows that share a subject and time but differ.
-        missing : {"drop", "raise"}
-            What to do with missing values.
-
-        Returns
-        -------
-        CumulativeRegressogram
-        """
-        model = cls.__new__(cls)
-        model._data = _check(
-            read_series(
-                formula, data, subject=subject, time=time, duplicates=duplicates, missing=missing, min_rows=MIN_ROWS
+    def _check(self, data: SeriesData) -> None:
+        design = data.design
+        if len(data.responses) != 1:
+            raise DataError(f"This model takes one series, not {show(data.response_names)}. Keep one of them.")
+        n_terms = len(design.numeric_terms)
+        if n_terms not in (1, 2):
+            series = data.response_names[0]
+            raise DataError(
+                f"The right side of {data.formula!r} must have one or two numeric terms, not {n_terms}. "
+                f"Write '{series} ~ lag({series})' or '{series} ~ lag({series}) + lag({series}, 2)'."
             )
-        )
-        return model
-
-    @property
-    def formula(self) -> str:
-        """The model's formula."""
-        return self._data.formula
-
-    @property
-    def nobs(self) -> int:
-        """The number of transitions."""
-        return len(self._data.response)
-
-    def __repr__(self) -> str:
-        return f"<CumulativeRegressogram {self.formula!r}, {self.nobs:,} transitions>"
+        for name, axis in zip(design.numeric_names, design.axes, strict=True):
+            if axis is not None:
+                raise DataError(f"The term {name} holds dates. To order the rows by it, pass it as time= instead.")
+        response_size = max(-data.response.min(), data.response.max())
+        sizes = [response_size, *np.abs(design.ranges).max(axis=(0, 2))]
+        for name, size in zip(data.response_names + design.numeric_names, sizes, strict=True):
+            if not 1 / MAX_SCALE < size < MAX_SCALE:
+                raise DataError(f"The values of {name} reach {size:g} in size. Rescale them to between 1e-18 and 1e18.")
 
     def fit(
         self,
@@ -154,28 +106,9 @@ class CumulativeRegressogram:
         -------
         CumulativeResults
         """
-        data, axes = self._data, self._data.numeric.shape[1]
+        data = self._data
+        axes = self._data.numeric.shape[1]
         check_choice("detrend", detrend, (None, False, True))
         settings = read_binning(axes, bins, interval, binning, min_count)
         parts = fit_parts(data, settings, axes == 2 if detrend is None else bool(detrend))
-        notes = []
-        for name in data.design.two_valued:
-            notes.append(
-                f"{name} takes only two values, so an integral along it covers values that never occur. "
-                f"To compare the two groups, write C({name}) beside a numeric term."
-            )
-            warn(notes[-1])
-        for part in parts:
-            gaps, thin = bin_notes(part.table, part.where)
-            doubts = thin + series_notes(data, part)
-            notes += gaps + doubts
-            if gaps and not (axes == 2 and settings.automatic):  # two correlated lags never fill a rectangle
-                warn(gaps[0], NoDataWarning)
-            for note in doubts:
-                warn(note)
-        if lost := set(range(len(data.design.strata))) - {part.stratum for part in parts}:
-            rows = int(np.isin(data.stratum, list(lost)).sum())
-            names = show(map(data.design.stratum_name, sorted(lost)))
-            notes.append(f"There are too few data to fit {names}, so {rows:,} transitions are left out.")
-            warn(notes[-1], NoDataWarning)
-        return CumulativeResults(self, settings, parts, tuple(notes))
+        return CumulativeResults(self, settings, parts, announce_fit(data, settings, parts))

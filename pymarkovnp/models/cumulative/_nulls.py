@@ -19,6 +19,9 @@ from pymarkovnp.terms._series import SeriesData
 NullArgument: TypeAlias = str | float | Callable[..., Any] | None
 Rows: TypeAlias = Array | slice
 MAX_GUESSED = 10  # the most parameters that are counted by trial
+_FINITE = 1e100  # a null's value beyond this would overflow when squared and summed
+_LEVEL_STARTS = (1.0, 0.1, 10.0)  # every parameter starts at each of these in turn
+_UNEVEN_START = (0.5, -0.8)  # and then at first × ratio^k, for nulls that equal parameters make degenerate
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,7 @@ def fit_null(null: NullArgument, start: Any, data: SeriesData, which: str, rows:
         design, names = null_design(null, data)
         words = f"has the form {null.split('~')[-1].strip()}"
     elif null is None:
-        design, names = _default_design(data, which)
+        design, names = default_design(data, which)
         words = f"is linear in {' and '.join(data.design.numeric_names)}" if which == "mean" else "is constant"
         words += " within each stratum" if data.design.categorical_terms else ""
     else:
@@ -56,7 +59,7 @@ def fit_null(null: NullArgument, start: Any, data: SeriesData, which: str, rows:
     return FittedNull(words, names, fit, lambda rows: design[rows] @ fit.params)
 
 
-def _default_design(data: SeriesData, which: str) -> tuple[Array, list[str]]:
+def default_design(data: SeriesData, which: str) -> tuple[Array, list[str]]:
     """A line, or for the variance a constant, in each stratum."""
     names = ["Intercept", *(data.design.numeric_names if which == "mean" else [])]
     columns = np.ones((len(names), len(data.response)))
@@ -117,29 +120,41 @@ def given_values(null: Any, data: SeriesData, rows: Rows) -> Array:
     """A null without parameters, on some rows of the data."""
     x = _inputs(data, rows)
     values = _call(null, x) if callable(null) else np.full(len(x), float(null))
-    if not (finite := np.abs(values) < 1e100).all():
+    if not (finite := np.abs(values) < _FINITE).all():
         raise DataError(f"The null is {values[finite.argmin()]} at x = {x[finite.argmin()]}. Give a finite one.")
     return values
 
 
+def _guessed_starts(size: int) -> list[Array]:
+    first, ratio = _UNEVEN_START
+    uneven = first * ratio ** np.arange(1, size + 1)
+    return [*(np.full(size, value) for value in _LEVEL_STARTS), uneven]
+
+
+def _read_start(start: Any) -> tuple[Array, list[str]]:
+    """The values given, and their names if they have any."""
+    named = dict(start) if isinstance(start, Mapping | pd.Series) else {}
+    try:
+        theta = np.array(list(named.values()) if named else start, dtype=float, ndmin=1)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"start={start!r} must be a list or a dict of numbers.") from error
+    if theta.ndim != 1 or not theta.size or not np.isfinite(theta).all():
+        raise DataError(f"start={start!r} must hold one finite number for each parameter.")
+    return theta, [str(key) for key in named]
+
+
 def _starts(function: Callable[..., Any], start: Any, x: Array) -> tuple[list[Array], list[str]]:
     """Starting values and the parameters' names. Left out, there are as few as the function accepts."""
+    names: list[str] = []
     if start is None:
-        size = _count_parameters(function, x)
-        starts = [*(np.full(size, value) for value in (1.0, 0.1, 10.0)), 0.5 * (-0.8) ** np.arange(1, size + 1)]
-        labels = None
+        starts = _guessed_starts(_count_parameters(function, x))
     else:
-        labels = [str(key) for key in dict(start)] if isinstance(start, Mapping | pd.Series) else None
-        try:
-            starts = [np.array(list(dict(start).values()) if labels else start, dtype=float, ndmin=1)]
-        except (TypeError, ValueError) as error:
-            raise DataError(f"start={start!r} must be a list or a dict of numbers.") from error
-        if starts[0].ndim != 1 or not starts[0].size or not np.isfinite(starts[0]).all():
-            raise DataError(f"start={start!r} must hold one finite number for each parameter.")
-    usable = [theta for theta in starts if (np.abs(_call(function, x, theta)) < 1e100).all()]
+        given, names = _read_start(start)
+        starts = [given]
+    usable = [theta for theta in starts if (np.abs(_call(function, x, theta)) < _FINITE).all()]
     if not usable:
         raise DataError(f"The null function is not finite at theta = {starts[0].tolist()}. Give another start.")
-    return usable, labels or [f"theta[{k}]" for k in range(len(starts[0]))]
+    return usable, names or [f"theta[{k}]" for k in range(len(starts[0]))]
 
 
 def _count_parameters(function: Callable[..., Any], x: Array) -> int:
@@ -164,4 +179,4 @@ def _fit_parametric(function: Callable[..., Any], start: Any, data: SeriesData, 
     except (ValueError, np.linalg.LinAlgError) as error:
         raise DataError(f"The null function could not be fitted ({error}). Give another start.") from error
     words = f"has the form of the function{_name(function) or ' g'}(theta, x)"
-    return FittedNull(words, names, fit, lambda rows: _call(function, _inputs(data, rows), fit.params), False)
+    return FittedNull(words, names, fit, lambda rows: _call(function, _inputs(data, rows), fit.params), linear=False)

@@ -1,4 +1,4 @@
-"""A fit as one regressogram for each stratum, and what must be said about it."""
+"""A fit as one regressogram for each stratum."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +10,7 @@ from pymarkovnp._checks import check_choice
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.models.cumulative._bins import THIN, Binning, Grid, choose_grid
-from pymarkovnp.models.cumulative._curve import Curve, adjusted_curve, paper_curve
+from pymarkovnp.models.cumulative._curve import CumulativeCurve, adjusted_curve, paper_curve
 from pymarkovnp.models.cumulative._estimator import Regressogram, regressogram
 from pymarkovnp.models.cumulative._serial import inflation, is_correlated
 from pymarkovnp.report._frames import attach
@@ -18,14 +18,15 @@ from pymarkovnp.terms._design import Design
 from pymarkovnp.terms._series import SeriesData
 
 MIN_ROWS = 10
-FEW_ROWS = 50
-HEAVY_KURTOSIS = 6
+_HEAVY_KURTOSIS = 6
+_ROWS_PER_KURTOSIS = 100  # with this many, heavy tails do the limits for the variance no harm
+_PLAIN_BIAS = 1.5  # standard errors of the whole integral
 WHICH = ("mean", "variance")
 METHODS = ("auto", "paper", "adjusted")
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class BinnedStratum:
     """The fit in one stratum."""
 
     stratum: int
@@ -58,7 +59,7 @@ class Part:
         sound = simultaneous and which == "mean" and len(self.table.grid.shape) == 1 and not self.thin
         return "paper" if sound else "adjusted"
 
-    def curve(self, which: str, method: str, simultaneous: bool = True) -> Curve:
+    def curve(self, which: str, method: str, simultaneous: bool = True) -> CumulativeCurve:
         """Λ or Γ, ready for intervals or a band."""
         make = paper_curve if self.method(which, method, simultaneous) == "paper" else adjusted_curve
         return self.widened(make(self.table, which, self.variance), which, method)
@@ -71,7 +72,7 @@ class Part:
         """Whether the errors behind the mean or the variance are plainly correlated over time."""
         return self._correlated[which]
 
-    def widened(self, curve: Curve, which: str, method: str) -> Curve:
+    def widened(self, curve: CumulativeCurve, which: str, method: str) -> CumulativeCurve:
         """The curve with errors that allow for such correlation, unless the paper's were asked for."""
         if method == "paper" or not self.correlated(which):
             return curve
@@ -86,13 +87,14 @@ class Part:
         if which == "mean":
             return notes
         curve = self.curve(which, "adjusted")
-        if abs(curve.grid.volume @ (curve.height - curve.centre)) > 1.5 * np.sqrt(curve.spread.sum()):
+        bias = curve.grid.volume @ (curve.height - curve.centre)
+        if abs(bias) > _PLAIN_BIAS * np.sqrt(curve.spread.sum()):
             notes.append(
                 f"The estimate of the variance{self.where} is biased, since the mean changes within the bins or "
                 "they hold few observations. Fit with detrend=True."
             )
         kurtosis = np.average(self.table.scatter.kurtosis, weights=self.table.count)
-        if method and kurtosis > HEAVY_KURTOSIS and self.table.count.sum() < 100 * kurtosis:
+        if method and kurtosis > _HEAVY_KURTOSIS and self.table.count.sum() < _ROWS_PER_KURTOSIS * kurtosis:
             notes.append(
                 f"The errors{self.where} have heavy tails (kurtosis {kurtosis:.1f}), so limits for the variance "
                 "may cover less often than stated."
@@ -100,56 +102,30 @@ class Part:
         return notes
 
 
-def fit_parts(data: SeriesData, binning: Binning, detrend: bool) -> tuple[Part, ...]:
+def fit_parts(data: SeriesData, binning: Binning, detrend: bool) -> tuple[BinnedStratum, ...]:
     """Fit each stratum that has enough data."""
-    parts, design = [], data.design
+    parts = []
+    design = data.design
     for stratum in range(len(design.strata)):
         rows: Array | slice = slice(None) if len(design.strata) == 1 else np.flatnonzero(data.stratum == stratum)
-        x, y = data.numeric[rows], data.response[rows, 0]
+        x = data.numeric[rows]
+        y = data.response[rows, 0]
         if len(y) < MIN_ROWS or not np.ptp(design.ranges[stratum], axis=1).all():
             continue
         table = regressogram(x, y, choose_grid(x, binning), binning.least)
         if not table.count.any() and table.seen.any() and binning.min_count is None:
             table = regressogram(x, y, table.grid)
         if table.count.any():
-            parts.append(Part(stratum, design.stratum_name(stratum), rows, table, detrend))
+            parts.append(BinnedStratum(stratum, design.stratum_name(stratum), rows, table, detrend))
     if not parts:
-        low, high = design.ranges[:, 0, 0].min(), design.ranges[:, 0, 1].max()
+        low = design.ranges[:, 0, 0].min()
+        high = design.ranges[:, 0, 1].max()
         raise DataError(
             f"No bin has enough observations, or no stratum has {MIN_ROWS} rows that vary. "
             f"{design.numeric_names[0]} runs from {low:g} to {high:g}. Widen interval, lower min_count, "
             "or merge strata."
         )
     return tuple(parts)
-
-
-def bin_notes(table: Regressogram, where: str = "") -> tuple[list[str], list[str]]:
-    """Notes on the bins that take no part, and on those that are thin."""
-    size, empty = table.grid.size, int((table.seen == 0).sum())
-    unused = int(((table.seen > 0) & (table.count == 0)).sum())
-    thin = int(((table.count > 0) & (table.count < THIN)).sum())
-    kinds = [f"{count:,} {kind}" for count, kind in ((empty, "empty"), (unused, "too thin")) if count]
-    gaps = f"The integrals{where} leave out {empty + unused:,} of the {size:,} bins ({', '.join(kinds)})."
-    sparse = (
-        f"There are fewer than {THIN} observations in {thin:,} of the {size:,} bins{where}, which makes the estimate "
-        "unsteady. Use fewer bins, a shorter interval or min_count=5."
-    )
-    return [gaps] * bool(kinds), [sparse] * bool(thin)
-
-
-def series_notes(data: SeriesData, part: Part) -> list[str]:
-    """Notes on a series too short, or too persistent, for the limit theorems."""
-    notes, table = [], part.table
-    if len(table.y) < FEW_ROWS:
-        notes.append(f"With only {len(table.y)} transitions{part.where}, bands and p-values are rough.")
-    elif (0, 1) in (lags := data.lag_structure()):
-        step = table.y - table.x[:, lags.index((0, 1))]
-        if step @ step < 2 * 10 * table.y.var():  # n (1 - autocorrelation) is below 10
-            notes.append(
-                f"The series{part.where} wanders like a random walk, and the method assumes that it is stationary. "
-                "Consider its differences or returns."
-            )
-    return notes
 
 
 def stratum_columns(design: Design, stratum: int, frame: pd.DataFrame) -> pd.DataFrame:

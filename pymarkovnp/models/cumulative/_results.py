@@ -11,14 +11,15 @@ from pymarkovnp._checks import check_alpha, check_choice
 from pymarkovnp._errors import DataError, NoDataWarning, warn
 from pymarkovnp._types import Array, At, Seed
 from pymarkovnp.models.cumulative import _goodness, _report
-from pymarkovnp.models.cumulative._bins import Binning
+from pymarkovnp.models.cumulative._bins import DEFAULT_CELLS, Binning
 from pymarkovnp.models.cumulative._comparison import CumulativeComparison, compare
 from pymarkovnp.models.cumulative._curve import accumulate
 from pymarkovnp.models.cumulative._frames import LIMITS, tabulate
+from pymarkovnp.models.cumulative._notes import announce
 from pymarkovnp.models.cumulative._nulls import NullArgument
-from pymarkovnp.models.cumulative._parts import METHODS, WHICH, Part, bounds, stratum_columns
+from pymarkovnp.models.cumulative._parts import METHODS, WHICH, BinnedStratum, bounds, stratum_columns
 from pymarkovnp.report._test_result import TestResult
-from pymarkovnp.results._base import Results
+from pymarkovnp.results.series._base import SeriesModel, SeriesResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,24 +27,22 @@ if TYPE_CHECKING:
 
 
 @guard_alpha
-class CumulativeResults(Results):
+class CumulativeResults(SeriesResults):
     """A fitted cumulative regressogram, as :meth:`CumulativeRegressogram.fit` returns it.
 
     Λ and Γ are the integrals, from the interval's lower end, of the conditional mean and variance. Intervals and
     bands are for Λ* and Γ*: the same integrals after the true function is averaged over each bin's observations.
     """
 
-    def __init__(self, model: Any, binning: Binning, parts: Sequence[Part], notes: tuple[str, ...]) -> None:
-        super().__init__(model, model.formula)
-        self._data = model._data
+    def __init__(
+        self, model: SeriesModel, binning: Binning, parts: Sequence[BinnedStratum], notes: tuple[str, ...]
+    ) -> None:
+        super().__init__(model, model._data)
         self._binning = binning
         self._parts = parts
         self._notes = notes
         self._by_stratum = {part.stratum: part for part in parts}
         self._grids = {part.stratum: part.table.grid for part in parts}
-
-    def __repr__(self) -> str:
-        return f"<CumulativeResults {self._data.formula!r}, {self.nobs:,} transitions>"
 
     @property
     def nobs(self) -> int:
@@ -81,9 +80,12 @@ class CumulativeResults(Results):
         """
         frames = []
         for part in self._parts:
-            table, blank = part.table, np.where(part.table.count > 0, 0, np.nan)
-            columns = {"count": table.seen, "mean": table.mean + blank, "variance": part.variance + blank}
-            frames.append(stratum_columns(self._data.design, part.stratum, pd.DataFrame(bounds(table.grid) | columns)))
+            table = part.table
+            frame = pd.DataFrame(bounds(table.grid))
+            frame["count"] = table.seen
+            frame["mean"] = np.where(table.count > 0, table.mean, np.nan)
+            frame["variance"] = np.where(table.count > 0, part.variance, np.nan)
+            frames.append(stratum_columns(self._data.design, part.stratum, frame))
         if unused := sum(int((part.table.count == 0).sum()) for part in self._parts):
             warn(f"The regressogram is NaN in {unused:,} bins that are empty or too thin.", NoDataWarning)
         return pd.concat(frames, ignore_index=True)
@@ -112,7 +114,8 @@ class CumulativeResults(Results):
             The `at` columns and ``estimate``, which is NaN outside the interval.
         """
         self._warn(which, None)
-        return self._integrals(at, {p.stratum: p.table.mean if which == "mean" else p.variance for p in self._parts})
+        heights = {part.stratum: part.table.mean if which == "mean" else part.variance for part in self._parts}
+        return self._integrals(at, heights)
 
     def predict_null(
         self, at: At = None, null: NullArgument = None, which: str = "mean", start: Any = None
@@ -171,7 +174,7 @@ class CumulativeResults(Results):
         DataFrame
             The `at` columns, ``estimate``, ``lower`` and ``upper``.
         """
-        return self._limits(at, alpha, which, method, False, None)
+        return self._limits(at, alpha, which, method, simultaneous=False, seed=None)
 
     def conf_band(
         self, at: At = None, alpha: float = 0.05, which: str = "mean", *, method: str = "auto", seed: Seed = 0
@@ -197,12 +200,12 @@ class CumulativeResults(Results):
         DataFrame
             The `at` columns, ``estimate``, ``lower`` and ``upper``.
         """
-        return self._limits(at, alpha, which, method, True, seed)
+        return self._limits(at, alpha, which, method, simultaneous=True, seed=seed)
 
     def gof_test(
         self,
         null: NullArgument = None,
-        cells: int | tuple[int, int] = 4,
+        cells: int | tuple[int, int] = DEFAULT_CELLS,
         which: str = "mean",
         covariance: str = "sandwich",
         start: Any = None,
@@ -234,7 +237,7 @@ class CumulativeResults(Results):
         TestResult
             With theta in ``params``, its standard errors in ``bse``, and the cells in ``table``.
         """
-        return _goodness.announce(_goodness.gof_test(self._data, self._parts, null, cells, which, covariance, start))
+        return announce(_goodness.gof_test(self._data, self._parts, null, cells, which, covariance, start))
 
     def band_test(self, null: Any, which: str = "mean", *, method: str = "auto", seed: Seed = 0) -> TestResult:
         """Test a fully given mean or variance by whether the band holds its integral.
@@ -256,10 +259,10 @@ class CumulativeResults(Results):
             The p-value is the `alpha` at which the null's curve touches the band. The statistic is a supremum,
             so ``df`` is NaN.
         """
-        return _goodness.announce(_goodness.band_test(self._data, self._parts, null, which, method, seed))
+        return announce(_goodness.band_test(self._data, self._parts, null, which, method, seed))
 
     def compare(
-        self, other: "CumulativeResults", which: str = "mean", cells: int | tuple[int, int] = 4
+        self, other: "CumulativeResults", which: str = "mean", cells: int | tuple[int, int] = DEFAULT_CELLS
     ) -> CumulativeComparison:
         """Compare this series with an independent one.
 
@@ -283,7 +286,8 @@ class CumulativeResults(Results):
             raise DataError(f"other must be the result of CumulativeRegressogram.fit(), not {type(other).__name__}.")
         if len(self._data.design.strata) > 1 or len(other._data.design.strata) > 1:
             raise DataError("compare takes fits without strata. Fit the two groups separately, and compare those.")
-        parts, settings = (self._parts[0], other._parts[0]), (self._binning, other._binning)
+        parts = (self._parts[0], other._parts[0])
+        settings = (self._binning, other._binning)
         return compare(self._data, parts, settings, which, cells)
 
     def summary(self, alpha: float = 0.05) -> "Summary":
@@ -335,11 +339,13 @@ class CumulativeResults(Results):
         matplotlib.axes.Axes
             The first, if strata needed several.
         """
+        from pymarkovnp.models.cumulative import _plot
+
         check_alpha(alpha)
         check_choice("kind", kind, ("cumulative", "departure", "regressogram"))
         if kind == "departure" and null is False:
             raise DataError("kind='departure' needs a null to depart from. Leave out null=False.")
         self._warn(which, None if kind == "regressogram" else "auto")
         nulls = {} if null is False else _goodness.null_heights(self._data, self._parts, null, which, start)
-        label = _report.null_label(null, which)
-        return _report.plot_fit(ax, self._data, self._parts, which, nulls, label, alpha, kind)
+        label = _plot.null_label(null, which)
+        return _plot.plot_fit(ax, self._data, self._parts, which, nulls, label, alpha, kind)
