@@ -33,9 +33,9 @@ def _stationary_strata(
     ledger: Ledger, results: Any, at: At
 ) -> Iterator[tuple[pd.DataFrame, Any, Array, dict[str, Any]]]:
     """Each stratum's points, its `given`, its spaces' contrasts and R's arguments, from the private attributes."""
-    state = results._state
-    frame, values, strata = _stationary_queries._read_at(state, at)
-    for stratum, sample, fit in state.fitted:
+    state = results._fitted
+    frame, values, strata = _stationary_queries.read_at(state, at)
+    for stratum, sample, fit in state.strata:
         if not (rows := strata == stratum).any():
             continue
         given = state.data.design.examples.iloc[stratum].to_dict() or None
@@ -71,9 +71,9 @@ def check_stationary(ledger: Ledger, results: Any, at: At) -> None:
 
 def _transition_strata(ledger: Ledger, results: Any, at: At) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
     """Each stratum's points and R's arguments, from the private attributes."""
-    state = results._state
+    state = results._fitted
     points = _transition_queries.read_points(state, at)
-    for stratum, fit in state.fitted:
+    for stratum, fit in state.strata:
         if not (rows := points.stratum == stratum).any():
             continue
         (x, y), table, estimator = state.sample(stratum), fit.table, fit.estimator

@@ -17,7 +17,7 @@ _LEVELS = np.array([0.0625, 0.25, 0.5, 0.75, 0.9375])  # exact in binary, so tha
 def _strata(results: Any, at: At) -> Iterator[tuple[slice, pd.DataFrame, dict[str, Any]]]:
     """Each stratum's cells, its points, and R's arguments. All reading of private attributes is here."""
     data, cells = results._data, results._cells
-    points = typical_points(data, cells, 9) if at is None else data.points(at)
+    points = typical_points(results._law, 9) if at is None else data.points(at)
     located = cells.locate(points.numeric, points.stratum)
     for stratum, partition in enumerate(cells.partitions):
         rows, here, first = data.stratum == stratum, points.stratum == stratum, cells.first[stratum]

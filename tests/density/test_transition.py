@@ -55,7 +55,7 @@ def test_the_papers_bound_on_the_dimension():
 def test_kernel_mean_is_local_linear():
     path, at = CHAINS["skewed"].simulate(1500, np.random.default_rng(0)), np.linspace(-1.5, 1.5, 7)
     fit = mnp.TransitionDensity(path).fit(bandwidth=0.3)
-    table = fit._state.fits[0].table
+    table = fit._fitted.fits[0].table
     location, scale = table.placement(at[:, None])
     # The location is the mean plus a constant multiple of the scale.
     difference = (location - naive.local_linear(path[:-1], path[1:], at, 0.3)) / scale

@@ -1,4 +1,4 @@
-"""What the two density models share: strata, arguments that hold points, and the report of a test."""
+"""What the two density models share: their limits on the data, their strata, and the report of a test."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymarkovnp._checks import check_memory, read_floats
-from pymarkovnp._errors import DataError, NoDataWarning, warn
+from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.models.density._gof import Outcome
 from pymarkovnp.report._test_result import TestResult, chi2_result, untestable
 from pymarkovnp.terms._series import SeriesData
 
 MIN_ROWS = 10
-MAX_PANELS = 9
-ATOM_SHARE = 0.1
+LEAST_RANGE = 1e-100  # the squares of numbers between these two are floats
+_GREATEST_RANGE = 1e100
+_FARTHEST = 1e150  # a value beyond this is as good as infinite, and can still be squared
+_ATOM_SHARE = 0.1  # of the rows, that one value must fill to be called an atom
+_ATOM_VISITS = 5
 
 
 def check_series(data: SeriesData, model: str) -> None:
@@ -27,22 +29,33 @@ def check_series(data: SeriesData, model: str) -> None:
         )
     names = [*data.response_names, *data.design.numeric_names]
     for name, column in zip(names, [*data.response.T, *data.numeric.T], strict=True):
-        if not 1e-100 < column.max() / 2 - column.min() / 2 < 1e100:
+        if not LEAST_RANGE < column.max() / 2 - column.min() / 2 < _GREATEST_RANGE:
             raise DataError(f"{name} runs from {column.min():g} to {column.max():g}. Change its units.")
 
 
-def stratum_rows(data: SeriesData) -> list[Array]:
-    """Each stratum's rows, in time order within subjects.
+def finite(values: Array) -> Array:
+    """The user's values, held where arithmetic on them cannot overflow."""
+    return np.clip(values, -_FARTHEST, _FARTHEST)
+
+
+def series_order(data: SeriesData) -> Array:
+    """The rows in time order within subjects.
 
     Subjects go in a scrambled order that their values decide, so that their names cannot affect a result.
     """
-    order = np.arange(len(data.subject))
     starts = np.flatnonzero(np.diff(data.subject, prepend=-2))
-    if len(starts) > 1:
-        y, ends = data.response[:, 0], np.append(starts[1:], len(order))
-        ranks = np.lexsort((y[(starts + ends) // 2], ends - starts, y[ends - 1], y[starts])).argsort()
-        places = np.random.default_rng(0).permutation(len(starts))[ranks]
-        order = np.argsort(np.repeat(places, ends - starts), kind="stable")
+    if len(starts) == 1:
+        return np.arange(len(data.subject))
+    y = data.response[:, 0]
+    ends = np.append(starts[1:], len(y))
+    ranks = np.lexsort((y[(starts + ends) // 2], ends - starts, y[ends - 1], y[starts])).argsort()
+    places = np.random.default_rng(0).permutation(len(starts))[ranks]
+    return np.argsort(np.repeat(places, ends - starts), kind="stable")
+
+
+def stratum_rows(data: SeriesData) -> list[Array]:
+    """Each stratum's rows, in the order of `series_order`."""
+    order = series_order(data)
     if len(data.design.strata) == 1:
         return [order]
     order = order[np.argsort(data.stratum[order], kind="stable")]
@@ -72,9 +85,11 @@ def stack_strata(data: SeriesData, frames: Mapping[int, pd.DataFrame]) -> pd.Dat
 
 def atom_note(y: Array, name: str) -> list[str]:
     """A note if the series keeps returning to one value. A chain that merely lingers there does not count."""
-    values, visits = np.unique(y[np.diff(y, prepend=np.inf) != 0], return_counts=True)
+    arrivals = y[np.diff(y, prepend=np.inf) != 0]
+    values, visits = np.unique(arrivals, return_counts=True)
     top = values[visits.argmax()]
-    if visits.max() < 5 or (share := np.mean(y == top)) < ATOM_SHARE:
+    share = np.mean(y == top)
+    if visits.max() < _ATOM_VISITS or share < _ATOM_SHARE:
         return []
     return [
         f"{name} equals {top:g} in {share:.0%} of the rows. A law with such an atom has no density there; "
@@ -82,59 +97,10 @@ def atom_note(y: Array, name: str) -> list[str]:
     ]
 
 
-def read_given(data: SeriesData, given: Any) -> tuple[Array, Array]:
-    """The numeric terms, on a last axis, and the strata, in the shape in which `given` broadcasts."""
-    design = data.design
-    is_row = isinstance(given, pd.Series) and any(variable.name in given.index for variable in design.variables)
-    if is_row or isinstance(given, Mapping | pd.DataFrame):
-        points = data.points(given)
-        if is_row or (isinstance(given, Mapping) and all(np.ndim(value) == 0 for value in given.values())):
-            return points.numeric[0], np.asarray(points.stratum[0])
-        return points.numeric, points.stratum
-    if design.categorical_terms:
-        names = ", ".join(repr(variable.name) for variable in design.variables)
-        raise DataError(f"The formula has strata, so given must be a dict or a DataFrame with {names}.")
-    if not design.numeric_terms:
-        if given is not None:
-            raise DataError("The formula has no strata, so leave given out.")
-        return np.empty(0), np.zeros((), np.intp)
-    x = read_floats("given", given)
-    x = x[..., None] if len(design.numeric_terms) == 1 else x
-    if x.shape[-1:] != (len(design.numeric_terms),):
-        raise DataError(f"given has shape {x.shape}. Its last axis must hold {', '.join(design.numeric_names)}.")
-    if np.isinf(x).any():
-        raise DataError("given holds an infinite value. Give finite numbers.")
-    return x, np.zeros(x.shape[:-1], np.intp)
-
-
-def broadcast(name: str, values: Array, x: Array, stratum: Array) -> tuple[Array, Array, Array, tuple[int, ...]]:
-    """Pair each value with its terms and stratum, flat. Also return the shape of the result."""
-    try:
-        shape = np.broadcast_shapes(values.shape, stratum.shape)
-    except ValueError as error:
-        raise DataError(
-            f"{name} has shape {values.shape} and given has points of shape {stratum.shape}, which do not broadcast. "
-            f"For every combination, give {name} a new axis: {name}[:, None]."
-        ) from error
-    size = np.prod(shape, dtype=float)
-    check_memory(24 * size, f"A result of shape {shape}", "Ask for it in parts.")
-    terms = np.broadcast_to(x, (*shape, x.shape[-1])).reshape(int(size), x.shape[-1])
-    return np.broadcast_to(values, shape).ravel(), terms, np.broadcast_to(stratum, shape).ravel(), shape
-
-
-def warn_no_data(values: Array) -> None:
-    """Warn if part of an answer is NaN."""
-    if count := np.count_nonzero(np.isnan(values)):
-        warn(
-            f"The fit has no data for {count:,} of the {values.size:,} points asked for, so the answer there is NaN. "
-            "An array is read on the scale of the formula's terms, and a dict on that of the columns.",
-            NoDataWarning,
-        )
-
-
 def with_limits(frame: pd.DataFrame, lower: Array, upper: Array) -> pd.DataFrame:
     """Add limits, widened where need be to hold the estimate."""
-    return frame.assign(lower=np.minimum(lower, frame["estimate"]), upper=np.maximum(upper, frame["estimate"]))
+    estimate = frame["estimate"]
+    return frame.assign(lower=np.minimum(lower, estimate), upper=np.maximum(upper, estimate))
 
 
 def report_test(

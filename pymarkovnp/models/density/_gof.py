@@ -5,6 +5,7 @@ What is left has a χ² limit whatever root-n estimator was used.
 """
 
 from dataclasses import dataclass, field
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,20 @@ from pymarkovnp._types import Array
 from pymarkovnp.estimate._bases import legendre
 from pymarkovnp.models.density._longrun import Blocks, memory
 
-MIN_VALUES = 30
-MIN_INDEPENDENT = 12
-MAX_FITTED = 20_000
-ORDER = 4
+_MIN_VALUES = 30
+_MIN_INDEPENDENT = 12
+_MAX_FITTED = 20_000  # values that SciPy is given to fit a family; any root-n estimate will do
+_ORDER = 4  # location, spread, skew and tails
+_FULL_ORDER_DF = 24  # a covariance on fewer degrees of freedom supports only two components
+_LEAST_COSINES = 6
+_EXPECTATION_POINTS = 2000
+_HERMITE_POINTS = 60
+_DIFFERENCE_STEP = 1e-4  # relative to a parameter, or to the next constant if that is larger
+_LEAST_PARAMETER = 0.01
+_RIDGE = 1e-9
+_COLLINEAR = 1e-8
+_EXACT = 1e-9  # residuals this small, beside the response, are rounding
+_LEAST_PVALUE = 1e-300
 
 
 @dataclass(frozen=True)
@@ -44,13 +55,16 @@ def _cosines(u: Array, count: int) -> Array:
 
 def _fit_family(family: Any, x: Array) -> tuple[list[str], Array]:
     """Maximum likelihood for standardised data, so that the optimiser's path does not depend on units."""
-    centre, unit = x.mean(), x.std()
+    centre = x.mean()
+    unit = x.std()
+    sample = x[:: ceil(len(x) / _MAX_FITTED)]
     try:
         with np.errstate(all="ignore"):
-            params = np.array(family.fit((x[:: -(-len(x) // MAX_FITTED)] - centre) / unit), dtype=float)
+            params = np.array(family.fit((sample - centre) / unit), dtype=float)
     except (RuntimeError, ValueError) as error:
         raise DataError(f"SciPy could not fit the {family.name} family ({error}). Give its parameters.") from error
-    params[-2:] = centre + unit * params[-2], unit * params[-1]
+    params[-2:] *= unit
+    params[-2] += centre
     return [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"], params
 
 
@@ -63,8 +77,9 @@ def _transform(cdf: Any, x: Array) -> Array:
 
 def _directions(family: Any, params: Array, count: int) -> Array:
     """How each parameter moves the expected cosines."""
-    quantiles = family.ppf((np.arange(2000) + 0.5) / 2000, *params)
-    steps = 1e-4 * np.diag([*np.maximum(np.abs(params[:-2]), 0.01), params[-1], params[-1]])
+    quantiles = family.ppf((np.arange(_EXPECTATION_POINTS) + 0.5) / _EXPECTATION_POINTS, *params)
+    sizes = [*np.maximum(np.abs(params[:-2]), _LEAST_PARAMETER), params[-1], params[-1]]
+    steps = _DIFFERENCE_STEP * np.diag(sizes)
     moved = [
         _cosines(family.cdf(quantiles, *(params + step)), count).mean(axis=0)
         - _cosines(family.cdf(quantiles, *(params - step)), count).mean(axis=0)
@@ -78,13 +93,13 @@ def stationary_test(x: Array, null: Any, fitted: bool) -> Outcome:
     if np.ptp(x) == 0:
         return Outcome(reason="The values are all equal.")
     steps = memory(x)
-    if len(x) < MIN_VALUES or len(x) / steps < MIN_INDEPENDENT:
+    if len(x) < _MIN_VALUES or len(x) / steps < _MIN_INDEPENDENT:
         return Outcome(
-            reason=f"The test needs {MIN_VALUES} values, worth {MIN_INDEPENDENT} independent ones. "
+            reason=f"The test needs {_MIN_VALUES} values, worth {_MIN_INDEPENDENT} independent ones. "
             f"There are {len(x):,}, worth about {len(x) / steps:.0f}."
         )
-    blocks = Blocks.of(len(x), steps, least=6)
-    df = ORDER if blocks.df >= 24 else 2
+    blocks = Blocks.of(len(x), steps, least=_LEAST_COSINES)
+    df = _ORDER if blocks.df >= _FULL_ORDER_DF else 2
     names, params = _fit_family(null, x) if fitted else ([], np.empty(0))
     count = df + len(params)
     u = _transform(lambda values: null.cdf(values, *params), x)
@@ -93,27 +108,26 @@ def stationary_test(x: Array, null: Any, fitted: bool) -> Outcome:
     contrasts = np.linalg.svd(_directions(null, params, count))[2][len(params) :].T if fitted else np.eye(df)
     # Under the null each term has variance 1, so only the dependence is taken from the data. The slight ridges give
     # a null that misses all the data a vast statistic, not a singular matrix.
-    values, vectors = np.linalg.eigh(contrasts.T @ np.cov(waves.T) @ contrasts + 1e-9 * np.eye(df))
+    values, vectors = np.linalg.eigh(contrasts.T @ np.cov(waves.T) @ contrasts + _RIDGE * np.eye(df))
     whitened = errors @ contrasts @ (vectors / np.sqrt(values)) @ vectors.T
-    covariance = whitened.T @ whitened / blocks.df + 1e-9 / len(x) * np.eye(df)
+    covariance = whitened.T @ whitened / blocks.df + _RIDGE / len(x) * np.eye(df)
     square = float(mean @ contrasts @ np.linalg.solve(covariance, mean @ contrasts))
     spare = blocks.df - df + 1
     pvalue = special.fdtrc(df, spare, square * spare / (df * blocks.df))
     spreads = np.sqrt(np.square(errors).mean(axis=0))
     table = pd.DataFrame({"cosine": np.arange(1, count + 1), "mean": mean, "std err": spreads})
-    return Outcome(
-        float(special.chdtri(df, max(pvalue, 1e-300))),
-        df,
-        {name: (value, np.nan) for name, value in zip(names, params, strict=True)},
-        table,
-    )
+    statistic = float(special.chdtri(df, max(pvalue, _LEAST_PVALUE)))
+    estimates = {name: (value, np.nan) for name, value in zip(names, params, strict=True)}
+    return Outcome(statistic, df, estimates, table)
 
 
 def _instruments(x: Array, u: Array, follows: Array, names: list[str]) -> tuple[Array, list[str]]:
     """Orthonormal functions of the past: a constant, a trend and a bend in each term's rank, the last transform."""
-    columns, labels = [np.ones(len(u))], ["constant"]
+    columns = [np.ones(len(u))]
+    labels = ["constant"]
     for name, column in zip(names, x.T, strict=True):
-        columns += list(_polynomials((pd.Series(column).rank().to_numpy() - 0.5) / len(u), 2).T)
+        ranks = (pd.Series(column).rank().to_numpy() - 0.5) / len(u)
+        columns += list(_polynomials(ranks, 2).T)
         labels += [f"{name}, trend", f"{name}, bend"]
     columns.append(np.where(follows, np.roll(u, 1) - 0.5, 0))
     labels.append("previous transform")
@@ -121,9 +135,30 @@ def _instruments(x: Array, u: Array, follows: Array, names: list[str]) -> tuple[
     for label, column in zip(labels, columns, strict=True):
         for other in kept.values():
             column = column - (column @ other) * other
-        if column @ column > 1e-8 * len(u):
+        if column @ column > _COLLINEAR * len(u):
             kept[label] = column / np.linalg.norm(column)
     return np.column_stack(list(kept.values())), list(kept)
+
+
+def _autoregression_params(x: Array, y: Array, slopes: Array, sigma: float, names: list[str]) -> dict[str, tuple]:
+    """The estimates of a normal linear autoregression, with their standard errors."""
+    centre = x.mean(axis=0)
+    unit = x.std(axis=0)
+    standard = (x - centre) / unit
+    precision = np.linalg.pinv(standard.T @ standard / len(y)) / np.outer(unit, unit)
+    values = [y.mean() - slopes @ centre, *slopes, sigma]
+    variances = np.array([1 + centre @ precision @ centre, *np.diag(precision), 0.5])
+    errors = sigma * np.sqrt(variances / len(y))
+    return dict(zip(["Intercept", *names, "sigma"], zip(values, errors, strict=True), strict=True))
+
+
+def _free_directions(design: Array, instruments: Array) -> Array:
+    """A basis of the scores' directions that the parameters of a normal autoregression cannot move."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_POINTS)
+    normal_scores = np.array([nodes, nodes**2 - 1])
+    shift, stretch = normal_scores * weights @ _polynomials(special.ndtr(nodes), _ORDER)
+    reach = design.T @ instruments
+    return linalg.null_space(np.vstack([np.kron(reach, shift), np.kron(reach[0], stretch)]), rcond=_COLLINEAR)
 
 
 def transition_test(x: Array, y: Array, follows: Array, names: list[str], u: Array | None) -> Outcome:
@@ -131,31 +166,23 @@ def transition_test(x: Array, y: Array, follows: Array, names: list[str], u: Arr
 
     Under the null the transforms are independent of the past, so the covariance of the averages is known.
     """
-    n, params = len(y), {}
-    if n < MIN_VALUES:
-        return Outcome(reason=f"The test needs {MIN_VALUES} transitions, and there are {n}.")
+    if len(y) < _MIN_VALUES:
+        return Outcome(reason=f"The test needs {_MIN_VALUES} transitions, and there are {len(y)}.")
     if (x.std(axis=0) == 0).any() or y.std() == 0:
         return Outcome(reason="The response or a term is constant.")
-    design = np.column_stack([np.ones(n), (x - x.mean(axis=0)) / x.std(axis=0)])
+    design = np.column_stack([np.ones(len(y)), (x - x.mean(axis=0)) / x.std(axis=0)])
+    params = {}
     if u is None:
-        coefficients = np.linalg.lstsq(design, y - y.mean(), rcond=1e-10)[0]
+        coefficients = np.linalg.lstsq(design, y - y.mean(), rcond=_EXACT / 10)[0]
         residuals = y - y.mean() - design @ coefficients
-        if residuals.std() < 1e-9 * y.std():
+        sigma = residuals.std()
+        if sigma < _EXACT * y.std():
             return Outcome(reason="The response is an exactly linear function of the terms, so it has no density.")
-        u, slopes = special.ndtr(residuals / residuals.std()), coefficients[1:] / x.std(axis=0)
-        values = [y.mean() - slopes @ x.mean(axis=0), *slopes, residuals.std()]
-        spreads = np.linalg.pinv(design[:, 1:].T @ design[:, 1:] / n) / np.outer(x.std(axis=0), x.std(axis=0))
-        variances = [1 + x.mean(axis=0) @ spreads @ x.mean(axis=0), *np.diag(spreads), 0.5]
-        errors = residuals.std() * np.sqrt(np.array(variances) / n)
-        params = dict(zip(["Intercept", *names, "sigma"], zip(values, errors, strict=True), strict=True))
+        u = special.ndtr(residuals / sigma)
+        params = _autoregression_params(x, y, coefficients[1:] / x.std(axis=0), sigma, names)
     instruments, labels = _instruments(x, u, follows, names)
-    scores = instruments.T @ _polynomials(u, ORDER)
-    free = np.eye(scores.size)
-    if params:
-        nodes, weights = np.polynomial.hermite_e.hermegauss(60)
-        shift, stretch = np.array([nodes, nodes**2 - 1]) * weights @ _polynomials(special.ndtr(nodes), ORDER)
-        reach = design.T @ instruments
-        free = linalg.null_space(np.vstack([np.kron(reach, shift), np.kron(reach[0], stretch)]), rcond=1e-8)
+    scores = instruments.T @ _polynomials(u, _ORDER)
+    free = _free_directions(design, instruments) if params else np.eye(scores.size)
     left = free.T @ scores.ravel()
     table = pd.DataFrame((free @ left).reshape(scores.shape), columns=["location", "spread", "skew", "tails"])
     table.insert(0, "against", labels)

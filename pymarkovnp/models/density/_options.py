@@ -56,6 +56,11 @@ def is_word(value: Any, *words: str) -> bool:
     return isinstance(value, str) and value in words
 
 
+def is_number(value: Any) -> bool:
+    """Whether an argument is a real number, and no boolean."""
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
 def _read_dimension(name: str, value: Any, most: int) -> int:
     if check_count(name, value) > most:
         raise DataError(f"{name}={value} is over the limit of {most:,}. Use a smaller one.")
@@ -81,9 +86,7 @@ def read_options(
     check_choice("basis", basis, BASES)
     check_choice("penalty_scale", penalty_scale, ("unit", "data"))
     automatic = is_word(penalty, "auto")
-    if not automatic and (
-        isinstance(penalty, bool) or not isinstance(penalty, Real) or not 0 <= float(penalty) < np.inf
-    ):
+    if not automatic and not (is_number(penalty) and 0 <= penalty < np.inf):
         raise DataError(f"penalty={penalty!r} cannot be used. Give 'auto' or the K of K·D/n, such as 5.")
     if check_count("degree", degree, 0) > MAX_DEGREE:
         raise DataError(f"degree={degree} is over the limit of {MAX_DEGREE}. Use a lower one.")

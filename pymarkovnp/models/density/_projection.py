@@ -12,11 +12,13 @@ from pymarkovnp._types import Array
 from pymarkovnp.estimate._bases import Basis, dense
 from pymarkovnp.models.density._longrun import Blocks
 
-CHUNK = 8192
+_CHUNK = 8192
 # Twice the variance makes the criterion unbiased for the risk; the excess guards against chance minima, which
 # are rarer among the many coefficients of a joint density.
-SINGLE_MULTIPLE = 4.0
-JOINT_MULTIPLE = 2.5
+_SINGLE_MULTIPLE = 4.0
+_JOINT_MULTIPLE = 2.5
+_TIE = 1e-10  # criteria this close, relatively, differ only by rounding
+ROUNDING_WIDTH = 0.6  # a Gaussian kernel of this many steps of rounding hides them
 
 
 @dataclass(frozen=True)
@@ -41,13 +43,13 @@ class Projection:
     def __call__(self, u: Array) -> Array:
         """The estimate at the rows of `u`; zero outside the unit cube."""
         values = np.zeros(len(u))
-        for start in range(0, len(u), CHUNK):
-            part = np.clip(u[start : start + CHUNK], 0, 1)
+        for start in range(0, len(u), _CHUNK):
+            part = np.clip(u[start : start + _CHUNK], 0, 1)
             total = self.basis.design(part[:, 0], self.dimension) @ self.coefficients.reshape(self.dimension, -1)
             for column in part.T[1:]:
                 design = dense(self.basis.design(column, self.dimension))
                 total = np.einsum("nj,njk->nk", design, total.reshape(len(part), self.dimension, -1))
-            values[start : start + CHUNK] = total[:, 0]
+            values[start : start + _CHUNK] = total[:, 0]
         return values * inside(u)
 
     def on_grid(self, axes: Sequence[Array]) -> Array:
@@ -68,11 +70,10 @@ class Penalty:
     def describe(self, joint: bool = False) -> str:
         """The penalty in words."""
         if self.constant is None:
-            multiple = JOINT_MULTIPLE if joint else SINGLE_MULTIPLE
+            multiple = _JOINT_MULTIPLE if joint else _SINGLE_MULTIPLE
             return f"{multiple:g} times the estimated variance, allowing for dependence"
-        return f"{self.constant:g} × coefficients / n, " + (
-            "in the data's units" if self.data_units else "on the unit interval"
-        )
+        scale = "in the data's units" if self.data_units else "on the unit interval"
+        return f"{self.constant:g} × coefficients / n, {scale}"
 
 
 def inside(u: Array) -> Array:
@@ -82,17 +83,21 @@ def inside(u: Array) -> Array:
 
 def _block_sums(basis: Basis, dimension: int, u: Array, blocks: Blocks) -> Array:
     """The sum over each block of every product of basis functions."""
-    labels, axes = blocks.labels, u.shape[1]
+    labels = blocks.labels
+    axes = u.shape[1]
     sums = np.zeros((len(blocks.edges) - 1, dimension**axes))
-    for start in range(0, len(u), CHUNK):
-        keep = inside(u[start : start + CHUNK])
-        part, label = u[start : start + CHUNK][keep], labels[start : start + CHUNK][keep]
+    for start in range(0, len(u), _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        keep = inside(u[rows])
+        part = u[rows][keep]
+        label = labels[rows][keep]
         if len(part) == 0:
             continue
         cuts = np.flatnonzero(np.diff(label, prepend=-1, append=-1))
         designs = [basis.design(column, dimension) for column in part.T]
         if axes > 1:
-            first, last = dense(designs[0]), dense(designs[-1])
+            first = dense(designs[0])
+            last = dense(designs[-1])
             if axes == 3:
                 first = (first[:, :, None] * dense(designs[1])[:, None, :]).reshape(len(part), -1)
             for a, b in pairwise(cuts):
@@ -115,7 +120,7 @@ def project(
     mean, errors = blocks.mean_and_errors(_block_sums(basis, max(dimensions), u, blocks))
     stack = np.concatenate([mean[None], errors])
     units = 1 / volume if penalty.data_units else 1.0
-    multiple = SINGLE_MULTIPLE if u.shape[1] == 1 else JOINT_MULTIPLE
+    multiple = _SINGLE_MULTIPLE if u.shape[1] == 1 else _JOINT_MULTIPLE
     estimates = []
     for dimension in dimensions:
         part = stack
@@ -125,14 +130,15 @@ def project(
             cost = units * multiple * np.square(part[1:]).sum() / blocks.df
         else:
             cost = penalty.constant * part[0].size / len(u)
-        estimates.append(Projection(basis, part[0].copy(), -units * float(np.square(part[0]).sum()), float(cost)))
+        contrast = -units * float(np.square(part[0]).sum())
+        estimates.append(Projection(basis, part[0].copy(), contrast, float(cost)))
     return estimates
 
 
 def best(estimates: Sequence[Projection]) -> int:
     """The position of the least criterion; the first, among those that differ only by rounding."""
     criteria = np.array([estimate.criterion for estimate in estimates])
-    return int(np.argmax(criteria <= criteria.min() + 1e-10 * abs(criteria.min())))
+    return int(np.argmax(criteria <= criteria.min() + _TIE * abs(criteria.min())))
 
 
 def selection_table(estimates: Sequence[Projection], weights: Array) -> pd.DataFrame:
@@ -166,8 +172,8 @@ def rounding_step(x: Array) -> float:
     values, counts = np.unique(x, return_counts=True)
     if len(values) < 2:
         return 0.0
-    gaps, weights = np.diff(values), np.minimum(counts[1:], counts[:-1])
-    return float(np.median(np.repeat(gaps, weights)))
+    weights = np.minimum(counts[1:], counts[:-1])
+    return float(np.median(np.repeat(np.diff(values), weights)))
 
 
 def unround(u: Array) -> Array:
@@ -175,9 +181,11 @@ def unround(u: Array) -> Array:
 
     Otherwise a bin that happens to hold one more possible value than its neighbour looks like a peak.
     """
-    spread_out, rng = u.copy(), np.random.default_rng(0)
+    spread_out = u.copy()
+    rng = np.random.default_rng(0)
     for column in spread_out.T:
-        if 2 * len(np.unique(column)) < np.count_nonzero(np.diff(column)):
+        is_rounded = 2 * len(np.unique(column)) < np.count_nonzero(np.diff(column))
+        if is_rounded:
             moved = column + rounding_step(column) * (rng.random(len(column)) - 0.5)
             reflected = np.clip(1 - np.abs(1 - np.abs(moved)), 0, 1)
             column[:] = np.where((column >= 0) & (column <= 1), reflected, column)

@@ -1,6 +1,7 @@
 """Lacour's quotient of a joint density by a marginal one, each chosen by its own penalised contrast."""
 
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,17 @@ from pymarkovnp.models.density._projection import (
 )
 from pymarkovnp.models.density._table import ConditionalTable, Coordinates, trapezoid_weights
 
-MAX_AUTOMATIC = {2: 64, 3: 16}  # by the number of axes of the joint density
+# By the number of conditioning terms:
+_MAX_AUTOMATIC = {1: 64, 2: 16}  # the largest dimension tried
+_QUADRATURE_CELLS = {1: 192, 2: 32}  # along an axis, to make the joint density non-negative
+_TABLE_CELLS = {1: (8, 128), 2: (4, 32)}  # along a term: so many for each basis function, and at least so many
+_RESPONSE_FINENESS = {1: 2, 2: 4}  # of the table along the response, beside the terms
+
+_MOST_COSINES = 12  # the penalty sums many variances, so each needs few degrees of freedom
+_SLACK = 1e-9  # for rounding
+_LIMIT_SLACK = 1e-6
+_EMPTY = 1e-6  # a conditional density with less mass than this has none
+_LEAST_DENSITY = 1e-12
 
 
 @dataclass(frozen=True)
@@ -45,9 +56,9 @@ class QuotientFit:
 
     def _ratio(self, joint: Array, marginal: Array) -> Array:
         """The truncated quotient of Lacour (2006), section 4.2."""
-        usable = np.abs(marginal) > 1e-9
+        usable = np.abs(marginal) > _SLACK
         ratio = joint / np.where(usable, marginal, 1)
-        return np.where(usable & (np.abs(ratio) <= self.cap * (1 + 1e-9)), ratio, 0.0)
+        return np.where(usable & (np.abs(ratio) <= self.cap * (1 + _SLACK)), ratio, 0.0)
 
     def pdf(self, y: Array, x: Array) -> Array:
         """The paper's estimate, which may be negative and need not integrate to 1."""
@@ -60,7 +71,7 @@ class QuotientFit:
         values = self.joint(u)
         if nonnegative:
             dimension = self.joint.dimension
-            nodes = gauss_nodes(dimension * -(-(192 if u.shape[1] == 2 else 32) // dimension))[0]
+            nodes = gauss_nodes(dimension * ceil(_QUADRATURE_CELLS[x.shape[1]] / dimension))[0]
             surface = self.joint.on_grid([nodes] * u.shape[1]).ravel()
             values = np.maximum(values - water_level(surface, 1 / len(surface), 1), 0) * inside(u)
         return values / self.length.prod()
@@ -68,25 +79,35 @@ class QuotientFit:
     def table(self) -> ConditionalTable:
         """The quotient made into proper densities. Where nothing of it is positive, the response's own density."""
         terms = len(self.low) - 1
-        cells = max(8 * self.joint.dimension, 128) if terms == 1 else max(4 * self.joint.dimension, 32)
+        per_function, fewest = _TABLE_CELLS[terms]
+        cells = max(per_function * self.joint.dimension, fewest)
         lattice = Lattice((np.linspace(0, 1, cells + 1),) * terms)
-        grid = np.linspace(0, 1, (2 if terms == 1 else 4) * cells + 1)
+        grid = np.linspace(0, 1, _RESPONSE_FINENESS[terms] * cells + 1)
         weights = trapezoid_weights(grid)
         joint = self.joint.on_grid([*lattice.axes, grid]).reshape(-1, len(grid))
         marginal = self.marginal.on_grid(lattice.axes).reshape(-1, 1)
         rows = self._ratio(joint, np.maximum(marginal, 0))
-        rows = np.maximum(rows - np.maximum(water_level(rows, weights, 1), 0)[:, None], 0)
-        rows[rows @ weights < 1e-6] = np.maximum(joint.mean(axis=0), 1e-12)
+        excess = np.maximum(water_level(rows, weights, 1), 0)
+        rows = np.maximum(rows - excess[:, None], 0)
+        rows[rows @ weights < _EMPTY] = np.maximum(joint.mean(axis=0), _LEAST_DENSITY)
         rows /= (rows @ weights)[:, None]
-        coordinates = Coordinates(self.low[:-1], np.diag(1 / self.length[:-1]))
-        location, scale = np.full(len(rows), self.low[-1]), np.full(len(rows), self.length[-1])
-        bounds = np.array([[0.0] * terms, [1.0] * terms])
-        return ConditionalTable(coordinates, lattice, location, scale, lattice, rows, grid, np.inf, bounds)
+        return ConditionalTable(
+            coordinates=Coordinates(self.low[:-1], np.diag(1 / self.length[:-1])),
+            lattice=lattice,
+            location=np.full(len(rows), self.low[-1]),
+            scale=np.full(len(rows), self.length[-1]),
+            shape_lattice=lattice,
+            density=rows,
+            grid=grid,
+            knee=np.inf,
+            bounds=np.array([[0.0] * terms, [1.0] * terms]),
+        )
 
 
 def _automatic_limit(u: Array) -> int:
     n, axes = u.shape
-    return int(np.clip(min(n ** (1 / axes), 0.5 / rounding_step(u[:, -1])) + 1e-6, 2, MAX_AUTOMATIC[axes]))
+    wanted = min(n ** (1 / axes), 0.5 / rounding_step(u[:, -1]))
+    return int(np.clip(wanted + _LIMIT_SLACK, 2, _MAX_AUTOMATIC[axes - 1]))
 
 
 def _cap(truncation: float | str, joint: Projection, n: int, length: float) -> float:
@@ -103,15 +124,16 @@ def fit_quotient(x: Array, y: Array, options: ProjectionOptions, truncation: flo
     """Estimate the density of y given the columns of x. `lags` marks those that share the response's support."""
     u = np.column_stack([x, y])
     n, axes = u.shape
-    low, high = u.min(axis=0), u.max(axis=0)
+    low = u.min(axis=0)
+    high = u.max(axis=0)
     shared = np.append(lags, True)
     low[shared], high[shared] = options.support or (low[shared].min(), high[shared].max())
     length = high - low
     u -= low
     u /= length
-    limit = options.limit(paper=int(n ** (1 / (2 * axes)) + 1e-9)) or _automatic_limit(u)
+    limit = options.limit(paper=int(n ** (1 / (2 * axes)) + _SLACK)) or _automatic_limit(u)
     u = unround(u) if options.averages else u
-    blocks = Blocks.of(n, memory(y), most=12)
+    blocks = Blocks.of(n, memory(y), most=_MOST_COSINES)
     collection = options.collection(limit)
     candidates = [
         estimate
@@ -121,6 +143,5 @@ def fit_quotient(x: Array, y: Array, options: ProjectionOptions, truncation: flo
     joint = candidates[best(candidates)]
     dimensions = dict(collection)[joint.basis]
     marginals = project(joint.basis, dimensions, u[:, :-1], blocks, options.penalty, length[:-1].prod())
-    return QuotientFit(
-        low, length, candidates, joint, marginals[best(marginals)], _cap(truncation, joint, n, length[-1])
-    )
+    cap = _cap(truncation, joint, n, length[-1])
+    return QuotientFit(low, length, candidates, joint, marginals[best(marginals)], cap)

@@ -1,7 +1,7 @@
 """The stationary density: one projection estimator chosen by penalised contrast, or an average of several."""
 
 from dataclasses import dataclass
-from math import isqrt
+from math import ceil, isqrt
 
 import numpy as np
 
@@ -11,10 +11,20 @@ from pymarkovnp.estimate._wavelets import Wavelet
 from pymarkovnp.models.density._longrun import Blocks, memory
 from pymarkovnp.models.density._options import ProjectionOptions
 from pymarkovnp.models.density._projection import Projection, best, inside, project, rounding_step, unround, water_level
+from pymarkovnp.models.density._table import TINY
 
 MAX_AUTOMATIC = 1024
-MAX_TRIGONOMETRIC = 257
-MAX_LEGENDRE = 24
+_MAX_TRIGONOMETRIC = 257  # these two bases are dense, so large spaces are slow
+_MAX_LEGENDRE = 24
+_LEAST_AUTOMATIC = 16
+_WAVE_DIMENSIONS = sorted({2 * int(1.15**k) + 1 for k in range(60)})  # whole frequencies, ever sparser
+_LEAST_WEIGHT = 1e-3  # an estimate with less is not worth evaluating
+_END_SPACINGS = 3  # gaps between extreme values, whose mean is the local spacing
+_LEAST_CELLS = 1024  # of the distribution function
+_CELLS_PER_FUNCTION = 8
+_LEVEL_SLACK = 1e-15  # these three are for rounding
+_SLACK = 1e-9
+_LIMIT_SLACK = 1e-6
 
 
 @dataclass(frozen=True)
@@ -51,10 +61,12 @@ class StationaryFit:
     def quantile(self, q: Array) -> Array:
         """Where the distribution function first reaches `q`; NaN if that is outside the support."""
         rising = np.maximum.accumulate(self.cumulative)
-        cell = np.clip(np.searchsorted(rising, q - 1e-15), 1, len(rising) - 1)
-        within = np.clip((q - rising[cell - 1]) / np.maximum(rising[cell] - rising[cell - 1], 1e-300), 0, 1)
-        x = self.support[0] + (cell - 1 + within) / (len(rising) - 1) * (self.support[1] - self.support[0])
-        return np.where((q >= rising[0] - 1e-9) & (q <= rising[-1] + 1e-9), x, np.nan)
+        cell = np.clip(np.searchsorted(rising, q - _LEVEL_SLACK), 1, len(rising) - 1)
+        mass = np.maximum(rising[cell] - rising[cell - 1], TINY)
+        within = np.clip((q - rising[cell - 1]) / mass, 0, 1)
+        low, high = self.support
+        x = low + (cell - 1 + within) / (len(rising) - 1) * (high - low)
+        return np.where((q >= rising[0] - _SLACK) & (q <= rising[-1] + _SLACK), x, np.nan)
 
 
 def _automatic_limit(u: Array) -> int:
@@ -64,21 +76,20 @@ def _automatic_limit(u: Array) -> int:
         return 3
     tenth = max(len(distinct) // 10, 2)
     narrowest = float((distinct[tenth:] - distinct[:-tenth]).min())
-    wanted = min(max(len(u) ** (1 / 3) / (4 * narrowest), 16), 0.5 / rounding_step(u), len(u) / 2)
-    return int(np.clip(wanted + 1e-6, 3, MAX_AUTOMATIC))
+    resolving = max(len(u) ** (1 / 3) / (4 * narrowest), _LEAST_AUTOMATIC)
+    wanted = min(resolving, 0.5 / rounding_step(u), len(u) / 2)
+    return int(np.clip(wanted + _LIMIT_SLACK, 3, MAX_AUTOMATIC))
 
 
 def _collection(options: ProjectionOptions, limit: int) -> list[tuple[Basis, list[int]]]:
     """The bases to try, each with its dimensions."""
     if not options.averages:
         capped = options.basis == "trigonometric" and options.max_dimension == "auto"
-        return options.collection(min(limit, MAX_TRIGONOMETRIC) if capped else limit)
-    # Whole frequencies only, and fewer of them as neighbouring spaces come to differ little.
-    waves = sorted({2 * int(1.15**k) + 1 for k in range(60)})
+        return options.collection(min(limit, _MAX_TRIGONOMETRIC) if capped else limit)
     pieces = Piecewise(options.degree)
     spaces: list[tuple[Basis, list[int]]] = [
-        (Trigonometric(), [d for d in waves if d <= min(limit, MAX_TRIGONOMETRIC)]),
-        (Legendre(), Legendre().dimensions(min(limit, MAX_LEGENDRE))[min(limit - 1, 2) :]),
+        (Trigonometric(), [d for d in _WAVE_DIMENSIONS if d <= min(limit, _MAX_TRIGONOMETRIC)]),
+        (Legendre(), Legendre().dimensions(min(limit, _MAX_LEGENDRE))[min(limit - 1, 2) :]),
         (Histogram(), Histogram().dimensions(limit)[2:]),
         (pieces, pieces.dimensions(limit)[1:] if options.degree else []),
         (Wavelet(), Wavelet().dimensions(limit)),
@@ -100,9 +111,9 @@ def _combine(estimates: list[Projection], weights: Array) -> list[Projection]:
 def exponential_weights(estimates: list[Projection]) -> Array:
     """Weights that fall by a factor e when the criterion rises by the best estimate's penalty per coefficient."""
     leader = estimates[best(estimates)]
-    temperature = max(leader.penalty / max(leader.dimension - 1, 1), 1e-9 * abs(leader.contrast))
+    temperature = max(leader.penalty / max(leader.dimension - 1, 1), _SLACK * abs(leader.contrast))
     weights = np.exp(-np.array([estimate.criterion - leader.criterion for estimate in estimates]) / temperature)
-    weights[weights < 1e-3] = 0
+    weights[weights < _LEAST_WEIGHT] = 0
     return weights / weights.sum()
 
 
@@ -111,8 +122,8 @@ def _support(x: Array, options: ProjectionOptions) -> tuple[float, float]:
     if options.support or not options.averages:
         return options.support or (float(x.min()), float(x.max()))
     distinct = np.unique(x)
-    k = min(3, len(distinct) - 1)
-    low, high = distinct[0], distinct[-1]
+    k = min(_END_SPACINGS, len(distinct) - 1)
+    low, high = distinct[[0, -1]]
     return float(low - (distinct[k] - low) / k), float(high + (high - distinct[-1 - k]) / k)
 
 
@@ -132,8 +143,10 @@ def fit_stationary(x: Array, options: ProjectionOptions, nonnegative: bool) -> S
     ]
     weights = exponential_weights(estimates) if options.averages else np.eye(1, len(estimates), best(estimates))[0]
     used = [estimates[k] for k in np.flatnonzero(weights)]
-    unit = options.dimension or 1 << (max(estimate.dimension for estimate in used) - 1).bit_length()
-    nodes, quadrature = gauss_nodes(unit * max(8, -(-1024 // unit)))
+    # The cells of the quadrature must not straddle a break of any basis in use.
+    largest = max(estimate.dimension for estimate in used)
+    unit = options.dimension or 1 << (largest - 1).bit_length()
+    nodes, quadrature = gauss_nodes(unit * max(_CELLS_PER_FUNCTION, ceil(_LEAST_CELLS / unit)))
     parts = _combine(used, weights[weights > 0])
     curve = np.sum([part(nodes[:, None]) for part in parts], axis=0)
     level = None

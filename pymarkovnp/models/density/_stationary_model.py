@@ -1,25 +1,27 @@
 """The stationary density's model: checked data, and the arguments of the fit."""
 
-from typing import Self
-
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymarkovnp._checks import check_choice, check_count
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array
-from pymarkovnp.models.density._common import MIN_ROWS, atom_note, check_series, stratum_rows, where
+from pymarkovnp.models.density._common import LEAST_RANGE, MIN_ROWS, atom_note, check_series, stratum_rows, where
 from pymarkovnp.models.density._options import ProjectionOptions, read_options
 from pymarkovnp.models.density._stationary import MAX_AUTOMATIC, StationaryFit, fit_stationary
+from pymarkovnp.models.density._stationary_queries import FittedStationary
 from pymarkovnp.models.density._stationary_results import StationaryDensityResults
-from pymarkovnp.terms._series import SeriesData, read_series, series_from_array
+from pymarkovnp.results.series._base import SeriesModel
+from pymarkovnp.terms._series import SeriesData
 
 MAX_DIMENSION = 2048
+_NARROW_BULK = 20  # a support this many interquartile ranges long may be too long to resolve
 
 
-class StationaryDensity:
+class StationaryDensity(SeriesModel):
     """The stationary density of a chain, by the projection estimators of Lacour (2006).
+
+    A formula is like ``"x ~ 1"`` or ``"np.log(flow) ~ C(site)"``. Each stratum gets a density of its own.
 
     Parameters
     ----------
@@ -41,71 +43,20 @@ class StationaryDensity:
     (3,)
     """
 
+    _MIN_ROWS = MIN_ROWS
+    _ROWS_ARE = "observations"
+
     def __init__(self, x: ArrayLike, lags: int = 0) -> None:
         check_count("lags", lags, 0)
-        self._hold(series_from_array(x, 0, MIN_ROWS))
+        self._read(x, 0)
 
-    @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: pd.DataFrame,
-        *,
-        subject: str | None = None,
-        time: str | None = None,
-        duplicates: str = "raise",
-        missing: str = "drop",
-    ) -> Self:
-        """Build the model from a formula and a frame.
-
-        Parameters
-        ----------
-        formula : str
-            Such as ``"x ~ 1"`` or ``"np.log(flow) ~ C(site)"``. Each stratum gets a density of its own.
-        data : DataFrame
-            A row for each time.
-        subject : str, optional
-            Column that tells separate series apart. They share one law.
-        time : str, optional
-            Column to sort by. Without it, rows are taken in the order given.
-        duplicates : {"raise", "first", "last"}
-            What to do with rows that disagree at one subject and time.
-        missing : {"drop", "raise"}
-            What to do with missing values.
-
-        Returns
-        -------
-        StationaryDensity
-            The model, ready to fit.
-        """
-        series = read_series(
-            formula, data, subject=subject, time=time, duplicates=duplicates, missing=missing, min_rows=MIN_ROWS
-        )
-        model = cls.__new__(cls)
-        model._hold(series)
-        return model
-
-    @property
-    def formula(self) -> str:
-        """The formula of the model."""
-        return self._data.formula
-
-    @property
-    def nobs(self) -> int:
-        """The number of observations."""
-        return len(self._data.response)
-
-    def _hold(self, data: SeriesData) -> None:
+    def _check(self, data: SeriesData) -> None:
         check_series(data, "StationaryDensity")
         if names := data.design.numeric_names:
             raise DataError(
                 f"StationaryDensity takes no numeric term, and the formula has {names[0]}. Write "
                 f"'{data.response_names[0]} ~ 1', put C() around a category, or use TransitionDensity."
             )
-        self._data = data
-
-    def __repr__(self) -> str:
-        return f"<StationaryDensity {self.formula!r}: {self.nobs:,} observations>"
 
     def fit(
         self,
@@ -151,15 +102,14 @@ class StationaryDensity:
         """
         check_choice("nonnegative", nonnegative, (True, False))
         options = read_options(basis, dimension, penalty, penalty_scale, support, degree, max_dimension, MAX_DIMENSION)
-        data, name = self._data, self._data.response_names[0]
+        data = self._data
+        name = data.response_names[0]
         samples = [data.response[rows, 0] for rows in stratum_rows(data)]
         fits = [fit_stationary(x, options, nonnegative) if _enough(x, options) else None for x in samples]
         if not any(fits):
             place = "no stratum has" if support is None else f"support={support!r} does not hold"
-            raise DataError(
-                f"Too few rows: {place} {MIN_ROWS} values of {name} that vary. "
-                + ("Merge some strata." if support is None else "Widen it, on the scale of the formula's left side.")
-            )
+            remedy = "Merge some strata." if support is None else "Widen it, on the scale of the formula's left side."
+            raise DataError(f"Too few rows: {place} {MIN_ROWS} values of {name} that vary. {remedy}")
         notes = [
             where(data, stratum) + note
             for stratum, (x, fit) in enumerate(zip(samples, fits, strict=True))
@@ -167,13 +117,13 @@ class StationaryDensity:
         ]
         for note in notes:
             warn(note)
-        return StationaryDensityResults(data, samples, fits, options, tuple(notes))
+        return StationaryDensityResults(self, FittedStationary(data, samples, fits, options, tuple(notes)))
 
 
 def _enough(x: Array, options: ProjectionOptions) -> bool:
     if options.support:
         x = x[(x >= options.support[0]) & (x <= options.support[1])]
-    return len(x) >= MIN_ROWS and np.ptp(x) > 1e-100
+    return len(x) >= MIN_ROWS and np.ptp(x) > LEAST_RANGE
 
 
 def _doubts(x: Array, fit: StationaryFit | None, name: str) -> list[str]:
@@ -182,7 +132,9 @@ def _doubts(x: Array, fit: StationaryFit | None, name: str) -> list[str]:
     notes = atom_note(x, name)
     low, high = fit.support
     first, third = np.percentile(x[(x >= low) & (x <= high)], [25, 75])
-    if 0 < (third - first) * min(fit.limit, MAX_AUTOMATIC) < 2 * (high - low) and 20 * (third - first) < high - low:
+    bulk = (third - first) / (high - low)
+    functions_in_bulk = bulk * min(fit.limit, MAX_AUTOMATIC)
+    if 0 < functions_in_bulk < 2 and _NARROW_BULK * bulk < 1:
         notes.append(
             f"Half the values of {name} lie between {first:.4g} and {third:.4g}, too small a part of the support "
             f"({low:.4g}, {high:.4g}) for the bases to resolve. Narrow it with support=, or transform {name}."

@@ -9,14 +9,12 @@ from numpy.typing import ArrayLike
 from pymarkovnp._alpha import guard_alpha
 from pymarkovnp._checks import check_alpha, random_generator, read_floats, read_probabilities
 from pymarkovnp._errors import warn
-from pymarkovnp._types import Array, At, Seed
+from pymarkovnp._types import At, Seed
 from pymarkovnp.models.density import _common
 from pymarkovnp.models.density import _stationary_queries as queries
-from pymarkovnp.models.density._options import ProjectionOptions
 from pymarkovnp.models.density._projection import selection_table
-from pymarkovnp.models.density._stationary import StationaryFit
 from pymarkovnp.report._test_result import TestResult
-from pymarkovnp.terms._series import SeriesData
+from pymarkovnp.results.series._base import SeriesModel, SeriesResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,51 +24,37 @@ Given: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
 
 
 @guard_alpha
-class StationaryDensityResults:
+class StationaryDensityResults(SeriesResults):
     """A fitted stationary density, as returned by :meth:`StationaryDensity.fit`.
 
     The density is that of the formula's left side, and arrays are on its scale. With strata, each attribute that
     describes the fit is a dict by stratum.
     """
 
-    def __init__(
-        self,
-        data: SeriesData,
-        samples: list[Array],
-        fits: list[StationaryFit | None],
-        options: ProjectionOptions,
-        notes: tuple[str, ...],
-    ) -> None:
-        self._state = queries.State(data, samples, fits, options, notes)
-
-    def __repr__(self) -> str:
-        return f"<StationaryDensityResults {self._state.data.formula!r}: {self.nobs:,} observations>"
-
-    @property
-    def nobs(self) -> int:
-        """The number of observations used."""
-        return len(self._state.data.response)
+    def __init__(self, _model: SeriesModel, _fitted: queries.FittedStationary, /) -> None:
+        super().__init__(_model, _fitted.data)
+        self._fitted = _fitted
 
     @property
     def basis(self) -> Any:
         """The name of the basis chosen or, for an average, of the estimate with most weight."""
-        return _common.by_stratum(self._state.data, [fit and fit.leader.basis.name for fit in self._state.fits])
+        return _common.by_stratum(self._data, [fit and fit.leader.basis.name for fit in self._fitted.fits])
 
     @property
     def dimension(self) -> Any:
         """The dimension chosen or, for an average, that of the estimate with most weight."""
-        return _common.by_stratum(self._state.data, [fit and fit.leader.dimension for fit in self._state.fits])
+        return _common.by_stratum(self._data, [fit and fit.leader.dimension for fit in self._fitted.fits])
 
     @property
     def support(self) -> Any:
         """The interval on which the density is estimated."""
-        return _common.by_stratum(self._state.data, [fit and fit.support for fit in self._state.fits])
+        return _common.by_stratum(self._data, [fit and fit.support for fit in self._fitted.fits])
 
     @property
     def selection(self) -> pd.DataFrame:
         """Each space tried: its basis, degree and dimension; its contrast, penalty and criterion; and its weight."""
-        tables = {k: selection_table(fit.estimates, fit.weights) for k, fit in enumerate(self._state.fits) if fit}
-        return _common.stack_strata(self._state.data, tables)
+        tables = {k: selection_table(fit.estimates, fit.weights) for k, fit in enumerate(self._fitted.fits) if fit}
+        return _common.stack_strata(self._data, tables)
 
     def pdf(self, x: ArrayLike, given: Given = None) -> Any:
         """The density.
@@ -87,7 +71,7 @@ class StationaryDensityResults:
         float or ndarray
             Zero outside the support; NaN beyond an end of it that leaves observations out.
         """
-        return queries.evaluate(self._state, "pdf", read_floats("x", x), given)
+        return queries.evaluate(self._fitted, "pdf", read_floats("x", x), given)
 
     def cdf(self, x: ArrayLike, given: Given = None) -> Any:
         """The distribution function.
@@ -102,7 +86,7 @@ class StationaryDensityResults:
         float or ndarray
             The integral of the density, plus the share of observations below the support.
         """
-        return queries.evaluate(self._state, "cdf", read_floats("x", x), given)
+        return queries.evaluate(self._fitted, "cdf", read_floats("x", x), given)
 
     def quantile(self, q: ArrayLike, given: Given = None) -> Any:
         """Quantiles of the stationary law.
@@ -119,7 +103,7 @@ class StationaryDensityResults:
         float or ndarray
             Where :meth:`cdf` first reaches each probability.
         """
-        return queries.evaluate(self._state, "quantile", read_probabilities(q), given)
+        return queries.evaluate(self._fitted, "quantile", read_probabilities(q), given)
 
     def predict(self, at: At = None) -> pd.DataFrame:
         """Tabulate the density.
@@ -135,7 +119,7 @@ class StationaryDensityResults:
         DataFrame
             The `at` columns and ``estimate``.
         """
-        return queries.tidy(self._state, at)
+        return queries.tidy(self._fitted, at)
 
     def conf_int(self, at: At = None, alpha: float = 0.05) -> pd.DataFrame:
         """Pointwise confidence intervals for the density, allowing for serial dependence.
@@ -156,8 +140,8 @@ class StationaryDensityResults:
             The frame of :meth:`predict`, with ``lower`` and ``upper``.
         """
         check_alpha(alpha)
-        queries.warn_if_short(self._state)
-        return queries.tidy(self._state, at, alpha)
+        queries.warn_if_short(self._fitted)
+        return queries.tidy(self._fitted, at, alpha)
 
     def conf_band(self, at: At = None, alpha: float = 0.05, *, seed: Seed = 0) -> pd.DataFrame:
         """A confidence band for the density, simultaneous over the points of each stratum.
@@ -175,8 +159,8 @@ class StationaryDensityResults:
             The frame of :meth:`predict`, with ``lower`` and ``upper``.
         """
         check_alpha(alpha)
-        queries.warn_if_short(self._state)
-        return queries.tidy(self._state, at, alpha, random_generator(seed))
+        queries.warn_if_short(self._fitted)
+        return queries.tidy(self._fitted, at, alpha, random_generator(seed))
 
     def gof_test(self, null: Any = None) -> TestResult:
         """Test that the stationary law is a given one, or lies in a family, allowing for serial dependence.
@@ -193,7 +177,7 @@ class StationaryDensityResults:
             Its ``table`` has the mean of each cosine of the transformed data, which is zero under the null.
             Fitted parameters come without standard errors.
         """
-        test = queries.gof_test(self._state, null)
+        test = queries.gof_test(self._fitted, null)
         for note in test.notes:
             warn(note)
         return test
@@ -213,7 +197,7 @@ class StationaryDensityResults:
         """
         from pymarkovnp.models.density._summaries import stationary_summary
 
-        return stationary_summary(self._state, alpha)
+        return stationary_summary(self._fitted, alpha)
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
         """Draw the density with its simultaneous band, a curve for each stratum.
@@ -233,4 +217,4 @@ class StationaryDensityResults:
         from pymarkovnp.models.density._figures import plot_stationary
 
         check_alpha(alpha)
-        return plot_stationary(self._state, ax, alpha)
+        return plot_stationary(self._fitted, ax, alpha)

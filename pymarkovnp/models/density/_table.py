@@ -1,13 +1,18 @@
 """A family of proper conditional densities, tabulated: the form in which both estimators are evaluated."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pymarkovnp._types import Array
 from pymarkovnp.models.density._lattice import Lattice
 
-CHUNK = 2048
+KNEE = 3.0  # residuals beyond this many spreads are drawn in, and so get wider kernels
+TINY = 1e-300  # a divisor in place of zero
+_CHUNK = 2048
+_GRID_SLACK = 1e-9
 
 
 def warp(e: Array, knee: float) -> Array:
@@ -53,7 +58,7 @@ class ConditionalTable:
         """The spacing of the grid."""
         return float(self.grid[1] - self.grid[0])
 
-    @property
+    @cached_property
     def cumulative(self) -> Array:
         """The distribution function of z at each node."""
         return self.step * (np.cumsum(self.density, axis=1) - (self.density + self.density[:, :1]) / 2)
@@ -73,45 +78,49 @@ class ConditionalTable:
         """The density of z on the grid, at each row of `x`."""
         return self.shape_lattice.interpolation(self.coordinates(x)) @ self.density
 
+    def _mixer(self, x: Array) -> Callable[[Array, Array], Array]:
+        """A function that interpolates, for each row of `x`, one column of a table by node."""
+        index, weight = self.shape_lattice.corners(self.coordinates(x))
+        return lambda table, column: (table[index, column[:, None]] * weight).sum(axis=1)
+
     def evaluate(self, y: Array, x: Array) -> tuple[Array, Array]:
         """The density and the distribution function."""
         z, slope = self.standardize(y, x)
-        index, weight = self.shape_lattice.corners(self.coordinates(x))
+        mixed = self._mixer(x)
         position = (np.clip(z, self.grid[0], self.grid[-1]) - self.grid[0]) / self.step
         cell = np.minimum(position.astype(np.intp), len(self.grid) - 2)
-        left, right, below = (
-            (table[index, column[:, None]] * weight).sum(axis=1)
-            for table, column in ((self.density, cell), (self.density, cell + 1), (self.cumulative, cell))
-        )
+        left = mixed(self.density, cell)
+        right = mixed(self.density, cell + 1)
+        below = mixed(self.cumulative, cell)
         share = np.minimum(position - cell, 1)
         height = left + share * (right - left)
-        within = (z >= self.grid[0] - 1e-9) & (z <= self.grid[-1] + 1e-9)
+        within = (z >= self.grid[0] - _GRID_SLACK) & (z <= self.grid[-1] + _GRID_SLACK)
         return height * slope * within, np.clip(below + self.step * share * (left + height) / 2, 0, 1)
 
     def quantile(self, q: Array, x: Array) -> Array:
         """The inverse of the distribution function."""
-        index, weight = self.shape_lattice.corners(self.coordinates(x))
+        mixed = self._mixer(x)
         cumulative = self.cumulative
-
-        def mixed(table: Array, column: Array) -> Array:
-            return (table[index, column[:, None]] * weight).sum(axis=1)
-
-        low, high = np.zeros(len(q), np.intp), np.full(len(q), len(self.grid) - 1)
+        low = np.zeros(len(q), np.intp)
+        high = np.full(len(q), len(self.grid) - 1)
         for _ in range(len(self.grid).bit_length()):
             middle = (low + high) // 2
             below = (mixed(cumulative, middle) < q) | (middle == low)
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        left, right = mixed(self.density, low), mixed(self.density, low + 1)
+            low = np.where(below, middle, low)
+            high = np.where(below, high, middle)
+        left = mixed(self.density, low)
+        right = mixed(self.density, low + 1)
         area = (q - mixed(cumulative, low)) / self.step
         root = left + np.sqrt(np.maximum(left**2 + 2 * (right - left) * area, 0))
-        z = self.grid[low] + self.step * np.clip(2 * area / np.maximum(root, 1e-300), 0, 1)
+        z = self.grid[low] + self.step * np.clip(2 * area / np.maximum(root, TINY), 0, 1)
         location, scale = self.placement(x)
         return location + scale * unwarp(z, self.knee)
 
     def mean(self, x: Array) -> Array:
         """The conditional mean."""
         values = unwarp(self.grid, self.knee)
-        left, right = self.density[:, :-1], self.density[:, 1:]
+        left = self.density[:, :-1]
+        right = self.density[:, 1:]
         means = ((2 * left + right) @ values[:-1] + (left + 2 * right) @ values[1:]) * self.step / 6
         location, scale = self.placement(x)
         return location + scale * (self.shape_lattice.interpolation(self.coordinates(x)) @ means)
@@ -119,7 +128,7 @@ class ConditionalTable:
     def losses(self, y: Array, x: Array) -> Array:
         """For each pair, ∫π² − 2π(y): the integrated squared error, up to a term that is free of the estimate."""
         slopes = trapezoid_weights(self.grid) / np.cosh(self.grid / self.knee)
-        squares = [self.rows(x[start : start + CHUNK]) ** 2 @ slopes for start in range(0, len(x), CHUNK)]
+        squares = [self.rows(x[start : start + _CHUNK]) ** 2 @ slopes for start in range(0, len(x), _CHUNK)]
         return np.concatenate(squares) / self.placement(x)[1] - 2 * self.evaluate(y, x)[0]
 
 

@@ -27,6 +27,11 @@ class TransitionOptions:
     nonnegative: bool
     lags: Array  # which numeric terms are lags of the response
 
+    @property
+    def has_automatic_bandwidths(self) -> bool:
+        """Whether no bandwidth was given."""
+        return bool(np.isnan([*self.bandwidths, self.response_bandwidth]).all())
+
     def kernel(self, x: Array, y: Array) -> KernelFit:
         """Fit by the kernel method."""
         return fit_kernel(x, y, self.bandwidths, self.response_bandwidth)
@@ -51,7 +56,7 @@ class Contest:
 
 
 @dataclass(frozen=True)
-class TransitionFit:
+class StratumFit:
     """The estimate for one stratum."""
 
     estimator: KernelFit | QuotientFit
@@ -87,7 +92,7 @@ def _contest(x: Array, y: Array, options: TransitionOptions) -> Contest | None:
     return Contest(float(kernel.mean()), float(quotient.mean()), float(np.std(kernel - quotient) / np.sqrt(len(test))))
 
 
-def fit_transition(x: Array, y: Array, options: TransitionOptions) -> TransitionFit:
+def fit_transition(x: Array, y: Array, options: TransitionOptions) -> StratumFit:
     """Estimate the density of y given the columns of x, with the rows in time order."""
     contest = _contest(x, y, options) if options.method == "auto" else None
     method = contest.winner if contest else options.method
@@ -95,4 +100,4 @@ def fit_transition(x: Array, y: Array, options: TransitionOptions) -> Transition
     table = estimator.table if isinstance(estimator, KernelFit) else estimator.table()
     coordinates, cell = standard_coordinates(x), MARGIN / CELLS_IN_MARGIN
     occupied = [np.unique(np.rint(column / cell)) * cell for column in coordinates(x).T]
-    return TransitionFit(estimator, table, contest, coordinates, occupied)
+    return StratumFit(estimator, table, contest, coordinates, occupied)

@@ -1,11 +1,9 @@
 """The transition density's model: checked data, and the arguments of the fit."""
 
 from collections.abc import Mapping
-from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymarkovnp._checks import check_choice, check_count, check_memory
@@ -13,16 +11,19 @@ from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array
 from pymarkovnp.estimate._bandwidths import read_bandwidths
 from pymarkovnp.models.density._common import MIN_ROWS, atom_note, check_series, stratum_rows, where
-from pymarkovnp.models.density._options import ProjectionOptions, is_word, read_options
-from pymarkovnp.models.density._transition import TransitionFit, TransitionOptions, fit_transition
+from pymarkovnp.models.density._options import ProjectionOptions, is_number, is_word, read_options
+from pymarkovnp.models.density._tabled import TabledLaw
+from pymarkovnp.models.density._transition import StratumFit, TransitionOptions, fit_transition
+from pymarkovnp.models.density._transition_queries import FittedTransition
 from pymarkovnp.models.density._transition_results import TransitionDensityResults
-from pymarkovnp.terms._series import SeriesData, read_series, series_from_array
+from pymarkovnp.results.series._base import SeriesModel
+from pymarkovnp.terms._series import SeriesData
 
 MAX_DIMENSION = {1: 128, 2: 24}  # by the number of numeric terms
 STICKY_SHARE = 0.15
 
 
-class TransitionDensity:
+class TransitionDensity(SeriesModel):
     """The density of a chain's next value, given one or two past values.
 
     It is estimated by the quotient of Lacour (2006), or by kernels about a local linear mean.
@@ -47,60 +48,12 @@ class TransitionDensity:
     (3,)
     """
 
+    _MIN_ROWS = MIN_ROWS
+
     def __init__(self, x: ArrayLike, lags: int = 1) -> None:
-        self._hold(series_from_array(x, check_count("lags", lags), MIN_ROWS))
+        self._read(x, check_count("lags", lags))
 
-    @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: pd.DataFrame,
-        *,
-        subject: str | None = None,
-        time: str | None = None,
-        duplicates: str = "raise",
-        missing: str = "drop",
-    ) -> Self:
-        """Build the model from a formula and a frame.
-
-        Parameters
-        ----------
-        formula : str
-            Such as ``"x ~ lag(x)"`` or ``"x ~ lag(x) + lag(x, 2)"``: one or two numeric terms, and any strata.
-        data : DataFrame
-            A row for each time.
-        subject : str, optional
-            Column that tells separate series apart. They share one law.
-        time : str, optional
-            Column to sort by. Without it, rows are taken in the order given.
-        duplicates : {"raise", "first", "last"}
-            What to do with rows that disagree at one subject and time.
-        missing : {"drop", "raise"}
-            What to do with missing values.
-
-        Returns
-        -------
-        TransitionDensity
-            The model, ready to fit.
-        """
-        series = read_series(
-            formula, data, subject=subject, time=time, duplicates=duplicates, missing=missing, min_rows=MIN_ROWS
-        )
-        model = cls.__new__(cls)
-        model._hold(series)
-        return model
-
-    @property
-    def formula(self) -> str:
-        """The formula of the model."""
-        return self._data.formula
-
-    @property
-    def nobs(self) -> int:
-        """The number of transitions."""
-        return len(self._data.response)
-
-    def _hold(self, data: SeriesData) -> None:
+    def _check(self, data: SeriesData) -> None:
         check_series(data, "TransitionDensity")
         names = data.design.numeric_names
         if not names:
@@ -113,10 +66,6 @@ class TransitionDensity:
                 f"TransitionDensity conditions on at most two numeric terms, and {names[2]} is a third. "
                 "Remove it, or use TransitionDistribution."
             )
-        self._data = data
-
-    def __repr__(self) -> str:
-        return f"<TransitionDensity {self.formula!r}: {self.nobs:,} transitions>"
 
     def fit(
         self,
@@ -195,7 +144,9 @@ class TransitionDensity:
             raise DataError(f"Too few rows: no stratum has {MIN_ROWS} transitions that vary. Merge some strata.")
         for note in notes:
             warn(note)
-        return TransitionDensityResults(data, strata, fits, options, tuple(notes))
+        return TransitionDensityResults(
+            self, FittedTransition(data, strata, TabledLaw(fits), fits, options, tuple(notes))
+        )
 
 
 def _settle_method(method: str, for_kernel: bool, for_quotient: bool) -> str:
@@ -210,9 +161,7 @@ def _settle_method(method: str, for_kernel: bool, for_quotient: bool) -> str:
 
 
 def _check_truncation(value: Any) -> None:
-    if not is_word(value, "auto", "paper") and (
-        isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0
-    ):
+    if not is_word(value, "auto", "paper") and not (is_number(value) and value > 0):
         raise DataError(f"truncation={value!r} cannot be used. Give a number above zero, 'auto' or 'paper'.")
 
 
@@ -227,7 +176,7 @@ def _check_support(data: SeriesData, support: tuple[float, float] | None, lags: 
         )
 
 
-def _doubts(data: SeriesData, x: Array, y: Array, fit: TransitionFit | None) -> list[str]:
+def _doubts(data: SeriesData, x: Array, y: Array, fit: StratumFit | None) -> list[str]:
     if fit is None:
         return [f"There are fewer than {MIN_ROWS} transitions, or a term is constant, so the estimate is NaN."]
     name = data.response_names[0]

@@ -3,21 +3,20 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymarkovnp._alpha import guard_alpha
-from pymarkovnp._checks import check_alpha, check_count, random_generator, read_floats, read_probabilities
+from pymarkovnp._checks import check_alpha, random_generator, read_floats
 from pymarkovnp._errors import warn
-from pymarkovnp._types import Array, At, Seed
+from pymarkovnp._types import At, Seed
 from pymarkovnp.models.density import _common
 from pymarkovnp.models.density import _transition_queries as queries
 from pymarkovnp.models.density._kernel import SMOOTHERS, KernelFit
 from pymarkovnp.models.density._quotient import QuotientFit
-from pymarkovnp.models.density._transition import TransitionFit, TransitionOptions
 from pymarkovnp.report._test_result import TestResult
-from pymarkovnp.terms._series import SeriesData
+from pymarkovnp.results.series._base import SeriesModel
+from pymarkovnp.results.series._results import LawResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +24,7 @@ if TYPE_CHECKING:
 
 
 @guard_alpha
-class TransitionDensityResults:
+class TransitionDensityResults(LawResults):
     """A fitted transition density, as returned by :meth:`TransitionDensity.fit`.
 
     A state (`given`, `at` or `start`) is a dict or a DataFrame in the data's own columns, such as
@@ -34,37 +33,23 @@ class TransitionDensityResults:
     from all the data gives NaN and a warning. With strata, each attribute that describes the fit is a dict by stratum.
     """
 
-    def __init__(
-        self,
-        data: SeriesData,
-        rows: list[Array],
-        fits: list[TransitionFit | None],
-        options: TransitionOptions,
-        notes: tuple[str, ...],
-    ) -> None:
-        self._state = queries.State(data, rows, fits, options, notes)
-
-    def __repr__(self) -> str:
-        return f"<TransitionDensityResults {self._state.data.formula!r}: {self.nobs:,} transitions>"
+    def __init__(self, _model: SeriesModel, _fitted: queries.FittedTransition, /) -> None:
+        super().__init__(_model, _fitted.data, _fitted.law)
+        self._fitted = _fitted
 
     def _describe(self, kind: type, read: Callable[[Any], Any]) -> Any:
-        estimators = [fit and fit.estimator for fit in self._state.fits]
-        return _common.by_stratum(self._state.data, [read(e) if isinstance(e, kind) else None for e in estimators])
-
-    @property
-    def nobs(self) -> int:
-        """The number of transitions used."""
-        return len(self._state.data.response)
+        estimators = [fit and fit.estimator for fit in self._fitted.fits]
+        return _common.by_stratum(self._data, [read(e) if isinstance(e, kind) else None for e in estimators])
 
     @property
     def method(self) -> Any:
         """The method used: "kernel" or "quotient"."""
-        return _common.by_stratum(self._state.data, [fit and fit.method for fit in self._state.fits])
+        return _common.by_stratum(self._data, [fit and fit.method for fit in self._fitted.fits])
 
     @property
     def bandwidth(self) -> Any:
         """The kernel method's bandwidths: a row each for mean, scale and shape, and a column per term. Else None."""
-        names = self._state.data.design.numeric_names
+        names = self._data.design.numeric_names
         return self._describe(KernelFit, lambda fit: pd.DataFrame(fit.bandwidths, list(SMOOTHERS), names, copy=True))
 
     @property
@@ -102,54 +87,8 @@ class TransitionDensityResults:
         float or ndarray
             The densities.
         """
-        return queries.evaluate(self._state, "pdf", read_floats("y", y), given)
-
-    def cdf(self, y: ArrayLike, given: At) -> Any:
-        """The chance that the next value is at most `y`.
-
-        Parameters
-        ----------
-        y, given
-            As for :meth:`pdf`.
-
-        Returns
-        -------
-        float or ndarray
-            The probabilities.
-        """
-        return queries.evaluate(self._state, "cdf", read_floats("y", y), given)
-
-    def quantile(self, q: ArrayLike, given: At) -> Any:
-        """Quantiles of the next value.
-
-        Parameters
-        ----------
-        q : array_like
-            Probabilities. They broadcast with `given`.
-        given : array_like, dict or DataFrame
-            The states.
-
-        Returns
-        -------
-        float or ndarray
-            The inverse of :meth:`cdf`.
-        """
-        return queries.evaluate(self._state, "quantile", read_probabilities(q), given)
-
-    def mean(self, given: At) -> Any:
-        """The mean of the next value.
-
-        Parameters
-        ----------
-        given : array_like, dict or DataFrame
-            The states.
-
-        Returns
-        -------
-        float or ndarray
-            The mean of each conditional density.
-        """
-        return queries.evaluate(self._state, "mean", np.zeros(()), given)
+        next_values, values, shape = self._paired("y", read_floats("y", y), given)
+        return queries.density(self._fitted, next_values, values).reshape(shape)[()]
 
     def joint_pdf(self, y: ArrayLike, given: At) -> Any:
         """The joint density of the state and the next value: the quotient's numerator, whichever method was used.
@@ -164,7 +103,7 @@ class TransitionDensityResults:
         float or ndarray
             The densities, within the stratum; zero outside the support.
         """
-        return queries.evaluate(self._state, "joint", read_floats("y", y), given)
+        return queries.joint_density(self._fitted, read_floats("y", y), given)
 
     def predict(self, at: At = None, *, y: ArrayLike | None = None) -> pd.DataFrame:
         """Tabulate the density of the next value from each state.
@@ -181,7 +120,7 @@ class TransitionDensityResults:
         DataFrame
             The `at` columns, ``y`` and ``estimate``.
         """
-        return queries.tidy(self._state, at, y)
+        return queries.tidy(self._fitted, at, y)
 
     def conf_int(self, at: At = None, alpha: float = 0.05, *, y: ArrayLike | None = None) -> pd.DataFrame:
         """Pointwise confidence intervals for the transition density.
@@ -204,7 +143,7 @@ class TransitionDensityResults:
             The frame of :meth:`predict`, with ``lower`` and ``upper``.
         """
         check_alpha(alpha)
-        return queries.tidy(self._state, at, y, alpha)
+        return queries.tidy(self._fitted, at, y, alpha)
 
     def conf_band(
         self, at: At = None, alpha: float = 0.05, *, y: ArrayLike | None = None, seed: Seed = 0
@@ -224,31 +163,7 @@ class TransitionDensityResults:
             The frame of :meth:`predict`, with ``lower`` and ``upper``.
         """
         check_alpha(alpha)
-        return queries.tidy(self._state, at, y, alpha, random_generator(seed))
-
-    def simulate(self, n: int, start: At = None, seed: Seed = None, *, n_paths: int | None = None) -> Array:
-        """Run the fitted chain. Every numeric term must be a lag of the response.
-
-        Parameters
-        ----------
-        n : int
-            The number of steps.
-        start : array_like, dict or DataFrame, optional
-            The state before the first step, whose stratum the path keeps; by default, the end of the record. If the
-            formula skips a lag, give all the values back to the longest lag, the most recent first.
-        seed : int or numpy.random.Generator, optional
-            Source of randomness.
-        n_paths : int, optional
-            Make this many paths, along a new first axis.
-
-        Returns
-        -------
-        ndarray
-            The `n` values after `start`. A state beyond the data's range moves as the nearest one within it does.
-        """
-        count = 1 if n_paths is None else check_count("n_paths", n_paths)
-        paths = queries.simulate(self._state, check_count("n", n), start, count, random_generator(seed))
-        return paths[0] if n_paths is None else paths
+        return queries.tidy(self._fitted, at, y, alpha, random_generator(seed))
 
     def gof_test(self, null: Callable[..., Any] | None = None, *, seed: Seed = 0) -> TestResult:
         """Test a parametric transition law, against departures that may vary with the state and the last step.
@@ -267,7 +182,7 @@ class TransitionDensityResults:
         TestResult
             Its ``table`` splits the statistic into z-scores, which show how the null fails.
         """
-        test = queries.gof_test(self._state, null, random_generator(seed))
+        test = queries.gof_test(self._fitted, null, random_generator(seed))
         for note in test.notes:
             warn(note)
         return test
@@ -287,7 +202,7 @@ class TransitionDensityResults:
         """
         from pymarkovnp.models.density._summaries import transition_summary
 
-        return transition_summary(self._state, alpha)
+        return transition_summary(self._fitted, alpha)
 
     def plot(self, ax: "Axes | None" = None, *, which: str = "pdf", at: At = None, alpha: float = 0.05) -> "Axes":
         """Draw densities with their simultaneous bands, or conditional quantiles over the data.
@@ -311,4 +226,4 @@ class TransitionDensityResults:
         from pymarkovnp.models.density._figures import plot_transition
 
         check_alpha(alpha)
-        return plot_transition(self._state, ax, which, at, alpha)
+        return plot_transition(self._fitted, ax, which, at, alpha)

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymarkovnp._types import Array
-from pymarkovnp.models.distribution._partition import Partition, Settings, partition_states, spread
+from pymarkovnp.models.distribution._partition import Partition, Settings, partition_states, safe_std
 
-REACH = 2  # how many standard deviations beyond its farthest member a cell still answers for
+_REACH = 2  # how many standard deviations beyond its farthest member a cell still answers for
 
 
 @dataclass(frozen=True)
-class Cells:
+class StateCells:
     """Cells are numbered through all strata. `members` and `ordered` run cell by cell, from `starts`."""
 
     family: str
@@ -47,19 +47,21 @@ class Cells:
     def locate(self, states: Array, stratum: Array) -> Array:
         """The cell of each state; -1 if its stratum is unseen, or it is out of the cell's reach."""
         cell = np.full(len(states), -1)
-        for s, rows in groups_of(stratum):
-            partition = self.partitions[s]
+        for own, rows in groups_of(stratum):
+            partition = self.partitions[own]
             local = partition.assign(states[rows])
             with np.errstate(over="ignore"):
-                distance = np.linalg.norm((states[rows] - partition.centers[local]) / partition.scale, axis=1)
-            found = local + self.first[s]
-            cell[rows] = np.where(distance <= self.radius[found] + REACH, found, -1)
+                offsets = (states[rows] - partition.centers[local]) / partition.scale
+                distance = np.linalg.norm(offsets, axis=1)
+            found = local + self.first[own]
+            cell[rows] = np.where(distance <= self.radius[found] + _REACH, found, -1)
         return cell
 
 
 def _stable_order(codes: Array) -> Array:
     """NumPy sorts 16-bit integers in linear time."""
-    return np.argsort(codes.astype(np.int16) if codes.max(initial=0) < 2**15 else codes, kind="stable")
+    is_small = codes.max(initial=0) <= np.iinfo(np.int16).max
+    return np.argsort(codes.astype(np.int16) if is_small else codes, kind="stable")
 
 
 def groups_of(codes: Array) -> Iterator[tuple[int, Array]]:
@@ -79,17 +81,47 @@ def _cell_means(values: Array, starts: Array, counts: Array) -> Array:
 def _moments(successors: Array, starts: Array, counts: Array) -> tuple[Array, Array, Array, Array]:
     """Each cell's means, standard deviations, skewness (from Fisher's k-statistics) and correlations."""
     means = _cell_means(successors, starts, counts)
+    unit = safe_std(successors)
+    size = counts[:, None].astype(float)
     z = successors - means.repeat(counts, axis=0)
-    unit, m = spread(successors), counts[:, None].astype(float)
     z /= np.where(unit > 0, unit, 1.0)
-    sds = np.sqrt(np.add.reduceat(z * z, starts) / np.maximum(m - 1, 1))
+    sds = np.sqrt(np.add.reduceat(z * z, starts) / np.maximum(size - 1, 1))
     z /= np.where(sds > 0, sds, 1.0).repeat(counts, axis=0)
-    skewness = np.add.reduceat(z * z * z, starts) * m / np.maximum((m - 1) * (m - 2), 1)
+    skewness = np.add.reduceat(z * z * z, starts) * size / np.maximum((size - 1) * (size - 2), 1)
     correlation = np.tile(np.eye(z.shape[1]), (len(counts), 1, 1))
     for i, j in zip(*np.triu_indices(z.shape[1], 1), strict=True):
         products = np.add.reduceat(z[:, i] * z[:, j], starts) / np.maximum(counts - 1, 1)
         correlation[:, i, j] = correlation[:, j, i] = products.clip(-1, 1)
     return means, sds * unit, skewness, correlation
+
+
+def _partition_strata(
+    states: Array, stratum: Array, settings: Settings, rng: np.random.Generator, names: Sequence[str]
+) -> tuple[list[Partition], Array, Array]:
+    """Each stratum's partition, each stratum's first cell, and each row's cell."""
+    partitions = []
+    first = [0]
+    cell = np.empty(len(states), np.intp)
+    overall = safe_std(states)
+    for number, rows in groups_of(stratum):
+        own = states if len(rows) == len(states) else states[rows]
+        scale = overall if own is states else safe_std(own)
+        where = f" of the stratum {names[number]}" if names[number] else ""
+        partition, local = partition_states(own, np.where(scale > 0, scale, overall), settings, rng, where)
+        cell[rows] = np.where(local >= 0, local + first[-1], -1)
+        partitions.append(partition)
+        first.append(first[-1] + len(partition.centers))
+    return partitions, np.array(first), cell
+
+
+def _radii(grouped: Array, partitions: list[Partition], first: Array, starts: Array, counts: Array) -> Array:
+    """The scaled distance of each cell's farthest member. `grouped` has the states by cell, and is overwritten."""
+    centers = np.vstack([partition.centers for partition in partitions])
+    scales = np.array([partition.scale for partition in partitions])
+    grouped -= centers.repeat(counts, axis=0)
+    grouped /= scales.repeat(np.add.reduceat(counts, first[:-1]), axis=0)
+    with np.errstate(over="ignore"):
+        return np.sqrt(np.maximum.reduceat(np.einsum("ij,ij->i", grouped, grouped), starts))
 
 
 def fit_cells(
@@ -99,30 +131,31 @@ def fit_cells(
     settings: Settings,
     rng: np.random.Generator,
     stratum_names: Sequence[str],
-) -> Cells:
+) -> StateCells:
     """Partition each stratum, and gather the successors for Yakowitz's (2.1)."""
-    partitions, first, cell = [], [0], np.empty(len(states), np.intp)
-    overall = spread(states)
-    for s, rows in groups_of(stratum):
-        own = states if len(rows) == len(states) else states[rows]
-        scale = overall if own is states else spread(own)
-        where = f" of the stratum {stratum_names[s]}" if stratum_names[s] else ""
-        partition, local = partition_states(own, np.where(scale > 0, scale, overall), settings, rng, where)
-        cell[rows] = np.where(local >= 0, local + first[-1], -1)
-        partitions.append(partition)
-        first.append(first[-1] + len(partition.centers))
-
+    partitions, first, cell = _partition_strata(states, stratum, settings, rng, stratum_names)
     members = _stable_order(cell)[np.count_nonzero(cell < 0) :]
     counts = np.bincount(cell + 1, minlength=first[-1] + 1)[1:]
     starts = np.cumsum(counts) - counts
-    ordered, grouped = successors[members], states[members]
-    moments = _moments(ordered, starts, counts)
+    ordered = successors[members]
+    means, sds, skewness, correlation = _moments(ordered, starts, counts)
     for start, count in zip(starts, counts, strict=True):
         ordered[start : start + count].sort(axis=0)
+    grouped = states[members]
     state_means = _cell_means(grouped, starts, counts)
-    grouped -= np.vstack([partition.centers for partition in partitions]).repeat(counts, axis=0)
-    grouped /= np.array([partition.scale for partition in partitions]).repeat(np.add.reduceat(counts, first[:-1]), 0)
-    with np.errstate(over="ignore"):
-        radius = np.sqrt(np.maximum.reduceat(np.einsum("ij,ij->i", grouped, grouped), starts))
-    layout = (np.array(first), cell, counts, starts, members, ordered)
-    return Cells(settings.family, tuple(partitions), *layout, *moments, state_means, radius)
+    return StateCells(
+        family=settings.family,
+        partitions=tuple(partitions),
+        first=first,
+        cell=cell,
+        counts=counts,
+        starts=starts,
+        members=members,
+        ordered=ordered,
+        means=means,
+        sds=sds,
+        skewness=skewness,
+        correlation=correlation,
+        state_means=state_means,
+        radius=_radii(grouped, partitions, first, starts, counts),
+    )

@@ -5,9 +5,11 @@ from scipy.spatial import cKDTree
 
 from pymarkovnp._types import Array
 
+MIDWAY_NUDGE = 1e-11  # sends a value midway between two centres to the lower one, whatever the rounding
 _LINE_ITERATIONS = 50
-_SPACE_ITERATIONS = 20
-_ROWS_PER_CENTER = 40
+_SPACE_ITERATIONS = 20  # fewer, as each costs a search of a tree
+_ROWS_PER_CENTER = 40  # a sample of this size places the centres as well as all the rows do
+_KNOTS_PER_CENTER = 4  # quantiles from which the density is judged for a start
 
 
 def integer_root(n: int, degree: int) -> int:
@@ -18,11 +20,13 @@ def integer_root(n: int, degree: int) -> int:
 
 def grid_centers(states: Array, count: int) -> Array:
     """Yakowitz's (3.2). For several terms, the midpoints of at most `count` equal boxes."""
-    low, high = states.min(axis=0), states.max(axis=0)
+    low = states.min(axis=0)
+    high = states.max(axis=0)
     terms = states.shape[1]
     side = integer_root(count, terms)
     shares = (np.arange(1, side + 1) - 0.5 * (terms > 1)) / side
-    return low + shares[np.indices((side,) * terms).reshape(terms, -1).T] * (high - low)
+    boxes = np.indices((side,) * terms).reshape(terms, -1).T
+    return low + shares[boxes] * (high - low)
 
 
 def sort_rows(states: Array) -> Array:
@@ -30,7 +34,8 @@ def sort_rows(states: Array) -> Array:
     if states.shape[1] == 1:
         return np.sort(states, axis=0)
     ordered = states[np.argsort(states[:, 0])]
-    return states[np.lexsort(states.T[::-1])] if (np.diff(ordered[:, 0]) == 0).any() else ordered
+    has_ties = (np.diff(ordered[:, 0]) == 0).any()
+    return states[np.lexsort(states.T[::-1])] if has_ties else ordered
 
 
 def runs(ordered: Array) -> tuple[Array, Array]:
@@ -57,14 +62,16 @@ def _kmeans_on_line(x: Array, count: int) -> Array:
 
     It starts from centres spread as the cube root of the density, which is the optimum for many centres.
     """
-    knots = x[np.linspace(0, len(x) - 1, min(4 * count, len(x) - 1) + 1).round().astype(np.intp)]
+    pieces = min(_KNOTS_PER_CENTER * count, len(x) - 1)
+    knots = x[np.linspace(0, len(x) - 1, pieces + 1).round().astype(np.intp)]
     mass = np.r_[0, np.cumsum(np.diff(knots) ** (2 / 3))]
     centers = np.interp((np.arange(count) + 0.5) / count * mass[-1], mass, knots)
-    sums, cuts = np.r_[0, np.cumsum(x)], np.empty(0)
+    sums = np.r_[0, np.cumsum(x)]
+    cuts = np.empty(0)
     for _ in range(_LINE_ITERATIONS):
-        # The nudge sends a value midway between two centres to the lower one, whatever the rounding.
-        inner = np.searchsorted(x, (centers[1:] + centers[:-1]) / 2 + 1e-11, side="right")
-        previous, cuts = cuts, np.unique(np.r_[0, inner, len(x)])
+        inner = np.searchsorted(x, (centers[1:] + centers[:-1]) / 2 + MIDWAY_NUDGE, side="right")
+        previous = cuts
+        cuts = np.unique(np.r_[0, inner, len(x)])
         if np.array_equal(previous, cuts):
             break
         centers = np.diff(sums[cuts]) / np.diff(cuts)
@@ -74,16 +81,20 @@ def _kmeans_on_line(x: Array, count: int) -> Array:
 def _kmeans_in_space(x: Array, count: int, rng: np.random.Generator) -> Array:
     """Lloyd's iteration from a k-means++ start. A k-d tree finds the nearest centres; SciPy's k-means tries all."""
     columns = np.ascontiguousarray(x.T)
-    chosen, distance = [int(rng.integers(len(x)))], np.full(len(x), np.inf)
+    chosen = [int(rng.integers(len(x)))]
+    distance = np.full(len(x), np.inf)
     for share in rng.random(count - 1):
-        np.minimum(distance, ((columns - columns[:, chosen[-1], None]) ** 2).sum(axis=0), out=distance)
+        to_latest = np.square(columns - columns[:, chosen[-1], None]).sum(axis=0)
+        np.minimum(distance, to_latest, out=distance)
         total = np.cumsum(distance)
         if total[-1] == 0:
             break
         chosen.append(int(np.searchsorted(total, share * total[-1])))
-    centers, labels = x[chosen], np.empty(0, np.intp)
+    centers = x[chosen]
+    labels = np.empty(0, np.intp)
     for _ in range(_SPACE_ITERATIONS):
-        previous, labels = labels, cKDTree(centers).query(x)[1]
+        previous = labels
+        labels = cKDTree(centers).query(x)[1]
         if np.array_equal(previous, labels):
             break
         sizes = np.bincount(labels)

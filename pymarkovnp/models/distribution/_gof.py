@@ -4,24 +4,25 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
-from pymarkovnp.models.distribution._cells import Cells
+from pymarkovnp.models.distribution._cells import StateCells
 from pymarkovnp.report._test_result import TestResult
 from pymarkovnp.results.series._pit import null_transforms, pit_test, previous_groups, thirds
 from pymarkovnp.terms._series import SeriesData
 
-_MAX_GROUPINGS = 3
-_MAX_STRATA = 10
+_MAX_GROUPINGS = 3  # terms or responses that group the rows; more would thin the test's power
+_MOST_GROUPED_STRATA = 10
 _LARGE_CELL = 4  # times the square root of n
-_MAX_CORRELATION = 0.5
-_MAX_STAYS = 0.27
+_MAX_CORRELATION = 0.5  # of a transform with its position in the cell, beyond which the level is off
+_MAX_STAYS = 0.27  # the same, for the share of steps that stay in a small cell
+_COLLINEAR = 1e-8
+_UNIFORM_VARIANCE = 1 / 12
 
 
-def rank_transforms(cells: Cells, y: Array, rng: np.random.Generator) -> Array:
+def rank_transforms(cells: StateCells, y: Array, rng: np.random.Generator) -> Array:
     """Each successor's randomised rank among the earlier ones of its cell; NaN for the first.
 
     Such sequential ranks of a random sample are independent and uniform, however few the earlier values. Ties are
@@ -42,7 +43,7 @@ def rank_transforms(cells: Cells, y: Array, rng: np.random.Generator) -> Array:
     return transforms
 
 
-def student_transforms(cells: Cells, y: Array, j: int) -> Array:
+def student_transforms(cells: StateCells, y: Array, j: int) -> Array:
     """Each successor under the t law that its cell's earlier ones predict; NaN until those vary.
 
     For a normal sample these too are independent and uniform.
@@ -69,18 +70,19 @@ def _common_groups(data: SeriesData, transforms: Array) -> dict[str, Array]:
     return groups | {"first half": ~late, "second half": late}
 
 
-def _position_in_cell(data: SeriesData, cells: Cells, rng: np.random.Generator) -> Array:
+def _position_in_cell(data: SeriesData, cells: StateCells, rng: np.random.Generator) -> Array:
     """For each response, the centred sequential rank of its fit by a plane within each cell; 0 where there is none."""
     fitted = np.zeros(data.response.shape)
     for cell, stratum in enumerate(cells.strata):
         rows = cells.members[cells.span(cell)]
         offsets = (data.numeric[rows] - cells.state_means[cell]) / cells.partitions[stratum].scale
-        slopes = np.linalg.lstsq(offsets, data.response[rows] - cells.means[cell], rcond=1e-8)[0]
+        slopes = np.linalg.lstsq(offsets, data.response[rows] - cells.means[cell], rcond=_COLLINEAR)[0]
         fitted[rows] = (offsets[:, :, None] * slopes).sum(axis=1)  # unlike a matrix product, this keeps ties exact
-    return np.nan_to_num(np.column_stack([rank_transforms(cells, column, rng) for column in fitted.T]) - 0.5)
+    ranks = np.column_stack([rank_transforms(cells, column, rng) for column in fitted.T])
+    return np.nan_to_num(ranks - 0.5)
 
 
-def _stays_in_small_cell(data: SeriesData, cells: Cells) -> Array:
+def _stays_in_small_cell(data: SeriesData, cells: StateCells) -> Array:
     """Rows that start in the same cell as the row before.
 
     That row's successor is then known to lie in the cell, and it is one of the values that this row is ranked among.
@@ -93,7 +95,8 @@ def _stays_in_small_cell(data: SeriesData, cells: Cells) -> Array:
 def _cautions(transforms: Array, position: Array, stays: Array) -> tuple[str, ...]:
     """The two situations in which the level is off."""
     known = ~np.isnan(transforms).any(axis=1)
-    if known.any() and (12 * ((transforms[known] - 0.5) * position[known]).mean(axis=0)).max() > _MAX_CORRELATION:
+    products = (transforms[known] - 0.5) * position[known]
+    if known.any() and products.mean(axis=0).max() / _UNIFORM_VARIANCE > _MAX_CORRELATION:
         return (
             "The next value depends much on where the state lies within its cell, so the p-value is unreliable. "
             "The cells are wide for so little noise; more centres or fewer terms may help.",
@@ -106,7 +109,7 @@ def _cautions(transforms: Array, position: Array, stays: Array) -> tuple[str, ..
     return ()
 
 
-def out_of_sample_test(data: SeriesData, cells: Cells, bins: int | str, rng: np.random.Generator) -> TestResult:
+def out_of_sample_test(data: SeriesData, cells: StateCells, bins: int | str, rng: np.random.Generator) -> TestResult:
     """Test the fit by predicting each transition from the earlier ones alone."""
     normal = cells.family == "normal"
     transforms = np.column_stack(
@@ -117,7 +120,8 @@ def out_of_sample_test(data: SeriesData, cells: Cells, bins: int | str, rng: np.
     )
     groups = thirds(cells.state_means[cells.cell, 0], "state") | _common_groups(data, transforms)
     # Within a cell the law still drifts with the state. That is the estimator's bias and no fault of the chain.
-    position, stays = _position_in_cell(data, cells, rng), _stays_in_small_cell(data, cells)
+    position = _position_in_cell(data, cells, rng)
+    stays = _stays_in_small_cell(data, cells)
     transforms[stays] = np.nan
     null = "The next value depends on the past only through the state, by one law at all times"
     return pit_test(
@@ -126,18 +130,10 @@ def out_of_sample_test(data: SeriesData, cells: Cells, bins: int | str, rng: np.
         transforms,
         groups,
         bins=bins,
-        nuisance=np.hstack([position, position**2 - 1 / 12]),
+        nuisance=np.hstack([position, position**2 - _UNIFORM_VARIANCE]),
         names=data.response_names,
         notes=_cautions(transforms, position, stays),
     )
-
-
-def _states_for_null(data: SeriesData) -> Any:
-    if data.design.categorical_terms:
-        frame = pd.DataFrame(data.numeric, columns=data.design.numeric_names, copy=True)
-        strata = data.design.examples.iloc[data.stratum].reset_index(drop=True)
-        return frame.join(strata.drop(columns=frame.columns, errors="ignore"))
-    return data.numeric[:, 0].copy() if data.numeric.shape[1] == 1 else data.numeric.copy()
 
 
 def given_law_test(data: SeriesData, null: Callable[..., Any], bins: int | str, rng: np.random.Generator) -> TestResult:
@@ -145,11 +141,12 @@ def given_law_test(data: SeriesData, null: Callable[..., Any], bins: int | str, 
     if not callable(null):
         raise DataError(f"null={null!r} must be a function null(y, given) that returns P(next value ≤ y).")
     y = data.response[:, 0] if len(data.responses) == 1 else data.response
-    transforms = null_transforms(lambda values: null(values, _states_for_null(data)), y, rng).reshape(len(y), -1)
+    transforms = null_transforms(lambda values: null(values, data.states_for_null()), y, rng)
+    transforms = transforms.reshape(len(y), -1)
     groups: dict[str, Array] = {}
     for k, name in enumerate(data.design.numeric_names[:_MAX_GROUPINGS]):
         groups |= thirds(data.numeric[:, k], name)
-    if 1 < len(data.design.strata) <= _MAX_STRATA:
+    if 1 < len(data.design.strata) <= _MOST_GROUPED_STRATA:
         groups |= {data.design.stratum_name(s): data.stratum == s for s in range(len(data.design.strata))}
     return pit_test(
         "χ² test of a given transition law",

@@ -5,6 +5,8 @@ import numpy as np
 from pymarkovnp._compiled import compiled
 from pymarkovnp._types import Array
 
+_TIE = 1e-10  # squared distances that differ by a smaller share are equal
+
 
 @compiled()
 def earlier_smaller(ranks: Array, starts: Array, counts: Array) -> Array:
@@ -27,18 +29,22 @@ def earlier_smaller(ranks: Array, starts: Array, counts: Array) -> Array:
 @compiled()
 def _nearest(state: Array, centers: Array, is_atom: Array, scale: Array) -> int:
     """Search outward among centres sorted by their first term, until that term alone is too far."""
-    best, least = 0, np.inf
+    best = 0
+    least = np.inf
     middle = np.searchsorted(centers[:, 0], state[0])
     for cell, step in ((middle - 1, -1), (middle, 1)):
-        while 0 <= cell < len(centers) and ((state[0] - centers[cell, 0]) / scale[0]) ** 2 <= least * (1 + 1e-10):
+        while 0 <= cell < len(centers):
+            if ((state[0] - centers[cell, 0]) / scale[0]) ** 2 > least * (1 + _TIE):
+                break
             distance = 0.0
             for k in range(len(state)):
                 distance += ((state[k] - centers[cell, k]) / scale[k]) ** 2
             if is_atom[cell]:
                 if distance == 0:
                     return cell
-            elif distance <= least * (1 - 1e-10 * step):  # a tie goes to the first centre
-                best, least = cell, distance
+            elif distance <= least * (1 - _TIE * step):  # a tie goes to the first centre
+                best = cell
+                least = distance
             cell += step
     return best
 
@@ -47,12 +53,13 @@ def _nearest(state: Array, centers: Array, is_atom: Array, scale: Array) -> int:
 def walk(
     paths: Array,
     noise: Array,
+    stretch: tuple[int, int],
     lags: Array,
     partition: tuple[Array, Array, Array],
     empirical: tuple[Array, Array, Array],
     normal: tuple[Array, Array],
 ) -> Array:
-    """Fill `paths`, (paths, history + steps, responses), after the history. Return the cell behind each step.
+    """Fill a `stretch` of steps in `paths`, (paths, history + steps, responses). Return the cell behind each.
 
     `lags` has each term's response and lag. Normal cells come as means and matrix roots, with normal `noise`. If there
     are none, uniform `noise` picks from the empirical cells, which come as successors, starts and counts.
@@ -61,14 +68,15 @@ def walk(
     successors, starts, counts = empirical
     means, roots = normal
     history = paths.shape[1] - noise.shape[1]
-    visited = np.empty(noise.shape[:2], np.int64)
+    first, end = stretch
+    visited = np.empty((len(paths), end - first), np.int64)
     state = np.empty(len(lags))
     for path in range(len(paths)):
-        for step in range(noise.shape[1]):
+        for step in range(first, end):
             t = history + step
             for k in range(len(lags)):
                 state[k] = paths[path, t - lags[k, 1], lags[k, 0]]
-            cell = visited[path, step] = _nearest(state, centers, is_atom, scale)
+            cell = visited[path, step - first] = _nearest(state, centers, is_atom, scale)
             for j in range(paths.shape[2]):
                 if len(means):
                     value = means[cell, j]

@@ -1,6 +1,6 @@
 """The model: checked data, and the arguments of the fit."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,24 +9,27 @@ from numpy.typing import ArrayLike
 from pymarkovnp._checks import check_choice, check_count, check_memory, random_generator, read_floats
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array, Seed
-from pymarkovnp.data._columns import as_frame, get_column
-from pymarkovnp.data._times import read_times
 from pymarkovnp.models.distribution._cells import fit_cells
 from pymarkovnp.models.distribution._centers import integer_root
+from pymarkovnp.models.distribution._law import CellLaw
 from pymarkovnp.models.distribution._partition import Settings
-from pymarkovnp.models.distribution._paths import EARLY_END
 from pymarkovnp.models.distribution._results import TransitionDistributionResults
-from pymarkovnp.terms._series import SeriesData, read_series, series_from_array
+from pymarkovnp.results.series._base import SeriesModel
+from pymarkovnp.terms._series import SeriesData
 
 MAX_CENTERS = 10_000
 MAX_TERMS = 30
+_COPIES = 4  # of the states and successors that a fit holds at once
 
 
-class TransitionDistribution:
+class TransitionDistribution(SeriesModel):
     """The distribution of a chain's next value given its state, after Yakowitz (1979).
 
     States are grouped in cells about representative states. The law of the next value, from any state in a cell, is
     estimated by the values that followed the cell's members.
+
+    In a formula, such as ``"x ~ lag(x) + lag(x, 2)"`` or, for a vector, ``"x + y ~ lag(x) + lag(y)"``,
+    numeric terms make up the state and categorical terms are strata.
 
     Parameters
     ----------
@@ -49,52 +52,9 @@ class TransitionDistribution:
     """
 
     def __init__(self, x: ArrayLike | pd.DataFrame, lags: int = 1) -> None:
-        lags = check_count("lags", lags)
-        self._hold(series_from_array(x, lags))
-        if pd.isna(np.asarray(x)[-lags - 1 :]).any():
-            self._data.tally.notes.append(EARLY_END)
+        self._read(x, check_count("lags", lags))
 
-    @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: pd.DataFrame,
-        *,
-        subject: str | None = None,
-        time: str | None = None,
-        duplicates: str = "raise",
-        missing: str = "drop",
-    ) -> Self:
-        """Build the model from a formula and a frame.
-
-        Parameters
-        ----------
-        formula : str
-            Such as ``"x ~ lag(x)"``, ``"x ~ lag(x) + lag(x, 2)"`` or, for a vector, ``"x + y ~ lag(x) + lag(y)"``.
-            Numeric terms make up the state, and categorical terms are strata.
-        data : DataFrame
-            A row for each time.
-        subject : str, optional
-            Column that tells separate series apart. They share one law, and no lag reaches from one to the next.
-        time : str, optional
-            Column to sort by. Without it, rows are taken in the order given.
-        duplicates : {"raise", "first", "last"}
-            What to do with rows that disagree at one subject and time.
-        missing : {"drop", "raise"}
-            What to do with missing values. No lag reaches across one.
-
-        Returns
-        -------
-        TransitionDistribution
-            The model, ready to fit.
-        """
-        model = cls.__new__(cls)
-        model._hold(read_series(formula, data, subject=subject, time=time, duplicates=duplicates, missing=missing))
-        if _ends_with_gap(model._data, as_frame(data), time):
-            model._data.tally.notes.append(EARLY_END)
-        return model
-
-    def _hold(self, data: SeriesData) -> None:
+    def _check(self, data: SeriesData) -> None:
         terms = data.numeric.shape[1]
         if terms == 0:
             raise DataError(
@@ -103,20 +63,6 @@ class TransitionDistribution:
             )
         if terms > MAX_TERMS:
             raise DataError(f"The state has {terms} numeric terms, and the limit is {MAX_TERMS}. Use fewer lags.")
-        self._data = data
-
-    @property
-    def formula(self) -> str:
-        """The model's formula."""
-        return self._data.formula
-
-    @property
-    def nobs(self) -> int:
-        """The number of transitions."""
-        return len(self._data.response)
-
-    def __repr__(self) -> str:
-        return f"<TransitionDistribution {self.formula!r}: {self.nobs:,} transitions>"
 
     def fit(
         self,
@@ -154,13 +100,15 @@ class TransitionDistribution:
         """
         check_choice("family", family, ("empirical", "normal"))
         check_choice("sparse", sparse, ("merge", "drop"))
-        count, least = _count_or_auto("n_centers", n_centers), _count_or_auto("min_count", min_count)
+        count = _count_or_auto("n_centers", n_centers)
+        least = _count_or_auto("min_count", min_count)
         settings = Settings(self._read_centers(centers, count), count, least, family, sparse)
         data = self._data
-        check_memory(4 * (data.numeric.size + data.response.size), f"A fit to {self.nobs:,} rows", "Use fewer lags.")
+        floats = _COPIES * (data.numeric.size + data.response.size)
+        check_memory(floats, f"A fit to {self.nobs:,} rows", "Use fewer lags.")
         names = [data.design.stratum_name(s) for s in range(len(data.design.strata))]
         cells = fit_cells(data.numeric, data.response, data.stratum, settings, random_generator(seed), names)
-        return TransitionDistributionResults(data, cells, settings)
+        return TransitionDistributionResults(self, CellLaw(data, cells), settings)
 
     def _read_centers(self, centers: Any, count: int | None) -> str | Array:
         names = self._data.design.numeric_names
@@ -190,17 +138,6 @@ class TransitionDistribution:
         if count not in (None, len(sites)):
             raise DataError(f"n_centers={count} disagrees with the {len(sites)} centres given. Leave n_centers out.")
         return sites
-
-
-def _ends_with_gap(data: SeriesData, frame: pd.DataFrame, time: str | None) -> bool:
-    """Whether the last time of a single series makes no complete transition."""
-    if data.subject[0] != data.subject[-1] or not any(reason.startswith("missing") for reason in data.tally.dropped):
-        return False
-    rows = np.arange(len(frame))
-    if time is not None:
-        when = read_times(get_column(frame, time, "time="), time)[0]
-        rows = np.argsort(np.where(np.isnan(when), -np.inf, when), kind="stable")
-    return any(frame[variable.column].iloc[rows[-variable.lag - 1 :]].isna().any() for variable in data.values)
 
 
 def _count_or_auto(name: str, value: Any) -> int | None:

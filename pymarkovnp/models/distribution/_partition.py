@@ -8,9 +8,18 @@ from scipy.spatial import cKDTree
 
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
-from pymarkovnp.models.distribution._centers import grid_centers, integer_root, kmeans_centers, runs, sort_rows
+from pymarkovnp.models.distribution._centers import (
+    MIDWAY_NUDGE,
+    grid_centers,
+    integer_root,
+    kmeans_centers,
+    runs,
+    sort_rows,
+)
 
-ATOM_SHARE = 0.05
+_ATOM_SHARE = 0.05  # a state that fills this share of the rows gets a cell to itself
+_HUGE = 1e100  # its square is still a float
+_SPARSE_PARTS = 4  # the sparse centres go one part in this many at a time
 
 
 @dataclass(frozen=True)
@@ -40,7 +49,7 @@ class Partition:
         return _nearest(states, self.centers, self.is_atom, self.scale)
 
 
-def spread(values: Array) -> Array:
+def safe_std(values: Array) -> Array:
     """Each column's standard deviation, safe from overflow, and exactly 0 for a constant."""
     shifted = values - values[0]
     peak = np.abs(shifted).max(axis=0)
@@ -51,9 +60,10 @@ def _nearest(states: Array, centers: Array, is_atom: Array, scale: Array) -> Arr
     ordinary = np.flatnonzero(~is_atom)
     sites = centers[ordinary]
     if states.shape[1] == 1:
-        cell = ordinary[np.searchsorted(sites[:-1, 0] / 2 + sites[1:, 0] / 2 + 1e-11 * scale[0], states[:, 0])]
+        midpoints = sites[:-1, 0] / 2 + sites[1:, 0] / 2 + MIDWAY_NUDGE * scale[0]
+        cell = ordinary[np.searchsorted(midpoints, states[:, 0])]
     else:
-        scaled = np.clip((states - sites[0]) / scale, -1e100, 1e100)
+        scaled = np.clip((states - sites[0]) / scale, -_HUGE, _HUGE)
         cell = ordinary[cKDTree((sites - sites[0]) / scale).query(scaled)[1]]
     for atom in np.flatnonzero(is_atom):
         cell[(states == centers[atom]).all(axis=1)] = atom
@@ -66,7 +76,7 @@ def _kmeans_with_atoms(
     """Set apart the states that recur often, such as zero flow, where the transition law may jump."""
     ordered = sort_rows(states)
     starts, sizes = runs(ordered)
-    heavy = sizes >= max(ATOM_SHARE * len(states), len(states) / count, min_count)
+    heavy = sizes >= max(_ATOM_SHARE * len(states), len(states) / count, min_count)
     others = count - int(heavy.sum())
     if len(starts) <= count or not heavy.any() or others < 1 or sizes[~heavy].sum() < min_count:
         return kmeans_centers(ordered, scale, count, rng), states[:0]
@@ -81,14 +91,18 @@ def _merge_sparse(
 ) -> tuple[Array, Array]:
     """Remove sparse centres and move their states to the nearest left. Return the centres kept, and the new cells.
 
-    The sparsest go first, a quarter at a time, so that a long thin tail becomes several cells instead of one.
+    The sparsest go first, a few at a time, so that a long thin tail becomes several cells instead of one.
     """
-    cell, counts = cell.copy(), np.bincount(cell, minlength=len(centers))
-    kept, unsettled = counts > 0, np.flatnonzero(counts[cell] < min_count)
+    cell = cell.copy()
+    counts = np.bincount(cell, minlength=len(centers))
+    kept = counts > 0
+    unsettled = np.flatnonzero(counts[cell] < min_count)
     while len(sparse := np.flatnonzero(kept & (counts < min_count))):
-        kept[sparse[np.argsort(counts[sparse], kind="stable")[: 1 + len(sparse) // 4]]] = False
+        sparsest_first = sparse[np.argsort(counts[sparse], kind="stable")]
+        kept[sparsest_first[: 1 + len(sparse) // _SPARSE_PARTS]] = False
         moving = unsettled[~kept[cell[unsettled]]]
-        cell[moving] = np.flatnonzero(kept)[_nearest(states[moving], centers[kept], is_atom[kept], scale)]
+        nearest = _nearest(states[moving], centers[kept], is_atom[kept], scale)
+        cell[moving] = np.flatnonzero(kept)[nearest]
         counts += np.bincount(cell[moving], minlength=len(centers))
     return kept, cell
 
@@ -110,20 +124,21 @@ def partition_states(
     sites = np.unique(sites, axis=0)
     centers = np.vstack([sites, atoms])
     order = np.lexsort(centers.T[::-1])
-    centers, is_atom = centers[order], order >= len(sites)
+    centers = centers[order]
+    is_atom = order >= len(sites)
 
     original = _nearest(states, centers, is_atom, scale)
     counts = np.bincount(original, minlength=len(centers))
     merge = settings.sparse == "merge"
-    if (most := counts[~is_atom].sum() if merge else counts[~is_atom].max()) < min_count:
-        raise DataError(
-            f"No cell{where} can hold min_count={min_count} states; the most is {most}. "
-            + ("Lower min_count." if merge else "Lower min_count, use fewer centres, or use sparse='merge'.")
-        )
+    most = counts[~is_atom].sum() if merge else counts[~is_atom].max()
+    if most < min_count:
+        remedy = "Lower min_count." if merge else "Lower min_count, use fewer centres, or use sparse='merge'."
+        raise DataError(f"No cell{where} can hold min_count={min_count} states; the most is {most}. {remedy}")
     if merge:
         kept, cell = _merge_sparse(states, original, centers, is_atom, scale, min_count)
     else:
-        kept, cell = counts >= min_count, original
+        kept = counts >= min_count
+        cell = original
     n_sparse = int(counts[~kept].sum())
     partition = Partition(centers[kept], is_atom[kept], scale, len(centers), min_count, n_sparse)
     return partition, np.where(kept, np.cumsum(kept) - 1, -1)[cell]

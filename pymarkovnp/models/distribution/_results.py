@@ -8,14 +8,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymarkovnp._alpha import guard_alpha
-from pymarkovnp._checks import check_alpha, check_count, random_generator
-from pymarkovnp._errors import warn
+from pymarkovnp._checks import check_alpha, random_generator, read_floats
+from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array, At, Seed
-from pymarkovnp.models.distribution import _gof, _paths, _queries, _tables
-from pymarkovnp.models.distribution._cells import Cells
+from pymarkovnp.models.distribution import _gof, _queries, _successors, _tables
+from pymarkovnp.models.distribution._law import CellLaw, CellValues
 from pymarkovnp.models.distribution._partition import Settings
 from pymarkovnp.report._test_result import TestResult
-from pymarkovnp.terms._series import SeriesData
+from pymarkovnp.results.series._base import SeriesModel
+from pymarkovnp.results.series._queries import from_given, squeeze
+from pymarkovnp.results.series._results import LawResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
 
 
 @guard_alpha
-class TransitionDistributionResults:
+class TransitionDistributionResults(LawResults):
     """A fitted transition distribution, as returned by :meth:`TransitionDistribution.fit`.
 
     A state (`given`, `at` or `start`) is a dict or a DataFrame in the data's own columns, such as
@@ -32,12 +34,15 @@ class TransitionDistributionResults:
     from the data gives NaN and a warning.
     """
 
-    def __init__(self, data: SeriesData, cells: Cells, settings: Settings) -> None:
-        self._data, self._cells, self._settings = data, cells, settings
+    _law: CellLaw
 
-    def __repr__(self) -> str:
-        size = f"{self.nobs:,} transitions in {len(self._cells.counts):,} {self.family} cells"
-        return f"<TransitionDistributionResults {self._data.formula!r}: {size}>"
+    def __init__(self, _model: SeriesModel, _law: CellLaw, _settings: Settings, /) -> None:
+        super().__init__(_model, _law.data, _law)
+        self._cells = _law.cells
+        self._settings = _settings
+
+    def _size(self) -> str:
+        return f"{self.nobs:,} transitions in {len(self._cells.counts):,} {self.family} cells"
 
     @property
     def nobs(self) -> int:
@@ -52,7 +57,7 @@ class TransitionDistributionResults:
     @property
     def centers(self) -> Array:
         """The representative states kept, stratum by stratum, with a column for each term if there are several."""
-        return _queries.squeeze(self._cells.centers)
+        return squeeze(self._cells.centers)
 
     def cell_table(self) -> pd.DataFrame:
         """List the cells.
@@ -79,39 +84,17 @@ class TransitionDistributionResults:
         float or ndarray
             The probabilities.
         """
-        return _queries.cdf(self._data, self._cells, y, given)
-
-    def quantile(self, q: ArrayLike, given: At) -> Any:
-        """Quantiles of the next value.
-
-        Parameters
-        ----------
-        q : array_like
-            Probabilities, which broadcast with `given`.
-        given : array_like, dict or DataFrame
-            The states.
-
-        Returns
-        -------
-        float or ndarray
-            The quantiles; for a vector, each component's along a last axis.
-        """
-        return _queries.quantile(self._data, self._cells, q, given)
-
-    def mean(self, given: At) -> Any:
-        """The mean of the next value, which is the least squares predictor.
-
-        Parameters
-        ----------
-        given : array_like, dict or DataFrame
-            The states.
-
-        Returns
-        -------
-        float or ndarray
-            The means; for a vector, each component's along a last axis.
-        """
-        return _queries.mean(self._data, self._cells, given)
+        names = self._data.response_names
+        if len(names) == 1:
+            return super().cdf(y, given)
+        is_labelled = isinstance(y, pd.DataFrame) and set(names) <= set(y)
+        values = read_floats("y", pd.DataFrame(y)[names] if is_labelled else y)
+        if values.shape[-1:] != (len(names),):
+            raise DataError(f"y has shape {values.shape}. Its last axis must hold {', '.join(names)}, in that order.")
+        next_values, shape = from_given(self._data, self._law, given, "y", values.shape[:-1])
+        assert isinstance(next_values, CellValues)
+        flat = np.broadcast_to(values, (*shape, len(names))).reshape(-1, len(names))
+        return next_values.apply(_successors.joint_cdf, flat, self._data.response).reshape(shape)[()]
 
     def predict(
         self, at: At = None, which: str | None = None, *, y: ArrayLike | None = None, q: ArrayLike | None = None
@@ -134,7 +117,7 @@ class TransitionDistributionResults:
         DataFrame
             The `at` columns; ``response``, ``y`` and ``q`` where they apply; and ``estimate``.
         """
-        return _queries.tidy(self._data, self._cells, at, which, y, q)
+        return _queries.tidy(self._law, at, which, y, q)
 
     def conf_int(
         self,
@@ -160,7 +143,7 @@ class TransitionDistributionResults:
             That of :meth:`predict`, with ``lower`` and ``upper``. A limit that a small cell cannot give is infinite.
         """
         check_alpha(alpha)
-        return _queries.tidy(self._data, self._cells, at, which, y, q, alpha)
+        return _queries.tidy(self._law, at, which, y, q, alpha)
 
     def conf_band(
         self,
@@ -189,62 +172,7 @@ class TransitionDistributionResults:
             That of :meth:`predict`, with ``lower`` and ``upper``. A limit that a small cell cannot give is infinite.
         """
         check_alpha(alpha)
-        return _queries.tidy(self._data, self._cells, at, which, y, q, alpha, band=True)
-
-    def simulate(self, n: int, start: At = None, seed: Seed = None, *, n_paths: int | None = None) -> Array:
-        """Run the fitted chain. Every numeric term must be a lag of a response.
-
-        Parameters
-        ----------
-        n : int
-            The number of steps.
-        start : array_like, dict or DataFrame, optional
-            The state before the first step, whose stratum the path keeps; by default, the end of the record. If the
-            formula skips a lag, give all the values back to the longest lag, the most recent first.
-        seed : int or numpy.random.Generator, optional
-            Source of randomness.
-        n_paths : int, optional
-            Make this many paths, along a new first axis.
-
-        Returns
-        -------
-        ndarray
-            The `n` values after `start`, with a last axis for the components of a vector.
-        """
-        steps, count = check_count("n", n), 1 if n_paths is None else check_count("n_paths", n_paths)
-        origin = _paths.read_start(self._data, self._cells, start)
-        paths, _ = _paths.run_paths(self._cells, self._data.response, origin, steps, count, random_generator(seed))
-        return _queries.squeeze(paths[0] if n_paths is None else paths)
-
-    def forecast(
-        self, steps: int, start: At = None, alpha: float = 0.05, *, n_paths: int = 4000, seed: Seed = 0
-    ) -> pd.DataFrame:
-        """Forecast several steps ahead.
-
-        Parameters
-        ----------
-        steps : int
-            How far ahead.
-        start : array_like, dict or DataFrame, optional
-            As for :meth:`simulate`.
-        alpha : float
-            The chance that a future value falls outside its interval.
-        n_paths : int
-            The number of simulated paths behind the steps after the first.
-        seed : int or numpy.random.Generator
-            Source of randomness.
-
-        Returns
-        -------
-        DataFrame
-            ``step``; ``response``, for a vector; the mean as ``estimate``; ``median``; and the prediction interval
-            from ``lower`` to ``upper``.
-        """
-        check_alpha(alpha)
-        steps, count = check_count("steps", steps), check_count("n_paths", n_paths)
-        levels = np.array([0.5, alpha / 2, 1 - alpha / 2])
-        means, quantiles = _paths.forecast(self._data, self._cells, start, steps, levels, count, random_generator(seed))
-        return _tables.forecast_table(self._data, means, quantiles)
+        return _queries.tidy(self._law, at, which, y, q, alpha, band=True)
 
     def gof_test(
         self, null: Callable[..., Any] | None = None, *, bins: int | str = "auto", seed: Seed = 0
@@ -289,7 +217,7 @@ class TransitionDistributionResults:
             Prints as text, and has ``as_html()`` and ``as_latex()``.
         """
         check_alpha(alpha)
-        return _tables.summary(self._data, self._cells, self._settings, alpha)
+        return _tables.summary(self._law, self._settings, alpha)
 
     def plot(self, ax: "Axes | None" = None, *, which: str = "mean", at: At = None, alpha: float = 0.05) -> "Axes":
         """Draw the conditional mean over the data, or distribution functions, with simultaneous bands.
@@ -310,46 +238,6 @@ class TransitionDistributionResults:
         matplotlib.axes.Axes
             The first panel.
         """
-        from pymarkovnp.models.distribution import _figures
+        from pymarkovnp.models.distribution._figures import plot
 
-        return _figures.plot(self._data, self._cells, ax, which, at, alpha)
-
-    def plot_forecast(self, steps: int, start: At = None, ax: "Axes | None" = None, *, seed: Seed = 0) -> "Axes":
-        """Draw a fan chart: the median forecast, with 50, 80 and 95% prediction intervals.
-
-        Parameters
-        ----------
-        steps, start, seed
-            As for :meth:`forecast`.
-        ax : matplotlib.axes.Axes, optional
-            As for :meth:`plot`.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-            The first panel.
-        """
-        from pymarkovnp.models.distribution import _figures
-
-        return _figures.fan(self._data, self._cells, ax, check_count("steps", steps), start, random_generator(seed))
-
-    def plot_simulation(self, n: int = 500, ax: "Axes | None" = None, *, seed: Seed = 0) -> "Axes":
-        """Draw the end of the record beside a simulation that continues it, on one scale.
-
-        Parameters
-        ----------
-        n : int
-            The most values of each to show.
-        ax : matplotlib.axes.Axes, optional
-            As for :meth:`plot`.
-        seed : int or numpy.random.Generator
-            Source of randomness.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-            The first panel.
-        """
-        from pymarkovnp.models.distribution import _figures
-
-        return _figures.beside(self._data, self._cells, ax, check_count("n", n), random_generator(seed))
+        return plot(self._law, ax, which, at, alpha)

@@ -1,47 +1,45 @@
-"""The table of cells, the table of forecasts, and the summary."""
+"""The table of cells and the summary."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pymarkovnp._types import Array
 from pymarkovnp.models.distribution import _gof, _queries
-from pymarkovnp.models.distribution._cells import Cells
+from pymarkovnp.models.distribution._cells import StateCells
+from pymarkovnp.models.distribution._law import CellLaw
 from pymarkovnp.models.distribution._partition import Settings
+from pymarkovnp.report._frames import attach
+from pymarkovnp.results.series._course import EARLY_END, ends_early
 from pymarkovnp.terms._series import SeriesData
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
+_SHOWN_ATOMS = 5
+_SHOWN_STATES = 7  # in a summary of one series in one stratum
+_SHOWN_STATES_EACH = 3  # and otherwise
+_SPREAD = {"10%": 0.1, "median": 0.5, "90%": 0.9}
 
-def cell_table(data: SeriesData, cells: Cells) -> pd.DataFrame:
+
+def cell_table(data: SeriesData, cells: StateCells) -> pd.DataFrame:
     """A row for each cell and response."""
     centers = pd.DataFrame(cells.centers, columns=data.design.numeric_names)
     strata = data.design.examples.drop(columns=centers.columns, errors="ignore").iloc[cells.strata]
-    head, parts = strata.reset_index(drop=True).join(centers), []
+    head = strata.reset_index(drop=True).join(centers)
+    parts = []
     for j, name in enumerate(data.response_names):
         columns: dict[str, Any] = {"response": name} if len(data.responses) > 1 else {}
         sds = np.where(cells.counts > 1, cells.sds[:, j], np.nan)
-        parts.append(_queries.attach(head, columns | {"count": cells.counts, "mean": cells.means[:, j], "std": sds}))
+        parts.append(attach(head, columns | {"count": cells.counts, "mean": cells.means[:, j], "std": sds}))
     return pd.concat(parts, ignore_index=True)
-
-
-def forecast_table(data: SeriesData, means: Array, quantiles: Array) -> pd.DataFrame:
-    """A row for each response and step. `quantiles` holds the median and the two limits."""
-    width, steps = means.shape
-    columns = {"step": np.tile(np.arange(1, steps + 1), width)}
-    if width > 1:
-        columns["response"] = np.repeat(data.response_names, steps)
-    values = np.vstack([means[None], quantiles]).reshape(4, -1)
-    return pd.DataFrame(columns | dict(zip(("estimate", "median", "lower", "upper"), values, strict=True)))
 
 
 def _range(values: Any) -> str:
     return f"{min(values):,}" if min(values) == max(values) else f"{min(values):,} to {max(values):,}"
 
 
-def _facts(data: SeriesData, cells: Cells, settings: Settings) -> list[tuple[str, Any]]:
+def _facts(data: SeriesData, cells: StateCells, settings: Settings) -> list[tuple[str, Any]]:
     each = " in each stratum" if len(cells.partitions) > 1 else ""
     offered = _range([partition.offered for partition in cells.partitions]) + each
     if isinstance(settings.centers, str):
@@ -55,7 +53,7 @@ def _facts(data: SeriesData, cells: Cells, settings: Settings) -> list[tuple[str
     if left_out := len(cells.cell) - len(cells.members):
         facts.append(("Dropped, sparse cells", f"{left_out:,}"))
     facts.append(("Transitions", f"{len(cells.members):,}"))
-    if data.subject[0] != data.subject[-1]:
+    if data.has_several_subjects:
         facts.append(("Subjects", f"{np.count_nonzero(np.diff(data.subject)) + 1:,}"))
     return [
         *facts,
@@ -66,29 +64,39 @@ def _facts(data: SeriesData, cells: Cells, settings: Settings) -> list[tuple[str
     ]
 
 
-def _notes(data: SeriesData, cells: Cells, settings: Settings) -> list[str]:
-    notes = [*data.tally.notes, "Estimates and intervals are for the transition law averaged over a state's cell."]
+def _notes(data: SeriesData, cells: StateCells, settings: Settings) -> list[str]:
+    notes = [*data.tally.notes, *([EARLY_END] if ends_early(data) else [])]
+    notes.append("Estimates and intervals are for the transition law averaged over a state's cell.")
     if settings.sparse == "merge" and (merged := sum(partition.n_sparse for partition in cells.partitions)):
         notes.append(f"States whose centre was below the least count joined the nearest cell kept: {merged:,} in all.")
     atoms = np.unique(np.vstack([partition.centers[partition.is_atom] for partition in cells.partitions]), axis=0)
     if len(atoms):
-        shown = "; ".join(", ".join(f"{value:g}" for value in atom) for atom in atoms[:5])
-        notes.append(f"A state that recurs often has a cell to itself: {shown}{'; ...' * (len(atoms) > 5)}.")
+        shown = "; ".join(", ".join(f"{value:g}" for value in atom) for atom in atoms[:_SHOWN_ATOMS])
+        more = "; ..." if len(atoms) > _SHOWN_ATOMS else ""
+        notes.append(f"A state that recurs often has a cell to itself: {shown}{more}.")
     if (terms := data.numeric.shape[1]) > 2:
         notes.append(f"With {terms} terms the cells are wide, and the law at a state may be far from its cell's.")
     return notes
 
 
-def summary(data: SeriesData, cells: Cells, settings: Settings, alpha: float) -> "Summary":
+def summary(law: CellLaw, settings: Settings, alpha: float) -> "Summary":
     """The summary of a fit."""
     from pymarkovnp.report._summary import make_summary
 
-    points = _queries.typical_points(data, cells, 7 if len(cells.partitions) * len(data.responses) == 1 else 3)
-    means = _queries.tidy(data, cells, points, "mean", None, None, alpha)
-    spread = _queries.tidy(data, cells, points, "quantile", None, (0.1, 0.5, 0.9))["estimate"].to_numpy()
-    table = _queries.attach(means, dict(zip(("10%", "median", "90%"), spread.reshape(-1, 3).T, strict=True)))
+    data = law.data
+    cells = law.cells
+    is_single = len(cells.partitions) * len(data.responses) == 1
+    points = _queries.typical_points(law, _SHOWN_STATES if is_single else _SHOWN_STATES_EACH)
+    means = _queries.tidy(law, points, "mean", None, None, alpha)
+    quantiles = _queries.tidy(law, points, "quantile", None, list(_SPREAD.values()))["estimate"]
+    spread = pd.DataFrame(quantiles.to_numpy().reshape(-1, len(_SPREAD)), columns=list(_SPREAD))
     subject = data.response_names[0] if len(data.responses) == 1 else "value"
     title = f"Next {subject}: mean with {100 * (1 - alpha):g}% interval, and quantiles"
     test = _gof.out_of_sample_test(data, cells, "auto", np.random.default_rng(0))
-    facts, notes = _facts(data, cells, settings), _notes(data, cells, settings)
-    return make_summary("Transition distribution", facts, [(title, table)], [test], notes)
+    return make_summary(
+        "Transition distribution",
+        _facts(data, cells, settings),
+        [(title, attach(means, spread))],
+        [test],
+        _notes(data, cells, settings),
+    )

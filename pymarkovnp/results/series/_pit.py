@@ -14,8 +14,14 @@ from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.report._test_result import TestResult, chi2_result, untestable
 
-MIN_EXPECTED = 5
+MIN_EXPECTED = 5  # in each bin of a group, for the χ² limit
 MAX_BINS = 50
+_ROWS_PER_BIN = 30  # by default, with between so many bins:
+_AUTOMATIC_BINS = (3, 5)
+_JUST_BELOW = 1e-12  # a relative step that passes an atom
+_SLACK = 1e-9  # for rounding in a user's probabilities
+_MONOTONE_SLACK = 1e-6
+_COLLINEAR = 1e-8
 _CHUNK = 2**15
 
 
@@ -24,9 +30,9 @@ def null_transforms(cdf: Callable[[Array], Array], y: Array, rng: np.random.Gene
 
     At an atom the transform is drawn uniformly between F(y−) and F(y), which keeps it uniform.
     """
-    step = 1e-12 * np.where(y == 0, np.abs(y).max(axis=0), np.abs(y))
+    step = _JUST_BELOW * np.where(y == 0, np.abs(y).max(axis=0), np.abs(y))
     upper, lower = (_probabilities(cdf(values), y.shape) for values in (y.copy(), y - step))
-    if (lower > upper + 1e-6).any():
+    if (lower > upper + _MONOTONE_SLACK).any():
         raise DataError("null decreases in y. Give the distribution function, P(next value ≤ y).")
     return lower + rng.random(y.shape) * (upper - lower)
 
@@ -38,7 +44,7 @@ def _probabilities(returned: Array, shape: tuple[int, ...]) -> Array:
         raise DataError(f"null returned a {type(returned).__name__}. It must return probabilities.") from error
     if values.shape != shape:
         raise DataError(f"null returned shape {values.shape}. It must return a probability for each y, shape {shape}.")
-    valid = (values >= -1e-9) & (values <= 1 + 1e-9)
+    valid = (values >= -_SLACK) & (values <= 1 + _SLACK)
     if not valid.all():
         raise DataError(f"null returned {values[~valid][0]:g}. Give a distribution function, with values in [0, 1].")
     return values.clip(0, 1)
@@ -62,7 +68,8 @@ def thirds(values: Array, name: str) -> dict[str, Array]:
 def previous_groups(transforms: Array, follows: Array, name: str = "previous transform") -> dict[str, Array]:
     """Group rows by the transform one step before; a row that follows none counts as middling."""
     before = np.where(follows, np.roll(transforms, 1), np.nan)
-    low, high = before < 1 / 3, before > 2 / 3
+    low = before < 1 / 3
+    high = before > 2 / 3
     return {f"{name} low": low, f"{name} middle": ~(low | high), f"{name} high": high}
 
 
@@ -70,7 +77,7 @@ def _whitener(gram: Array, scale: Array) -> Array:
     """W with W' gram W = I, over the directions that are not negligible beside `scale`, a variance per column."""
     root = np.sqrt(np.where(scale > 0, scale, 1.0))
     values, vectors = np.linalg.eigh(gram / np.outer(root, root))
-    keep = values > 1e-8
+    keep = values > _COLLINEAR
     return vectors[:, keep] / np.sqrt(values[keep]) / root[:, None]
 
 
@@ -88,14 +95,16 @@ def _cross_products(members: Array, nuisance: Array, codes: Array, bins: int) ->
 def _statistic(members: Array, nuisance: Array, codes: Array, bins: int) -> tuple[float, int]:
     """The squared length of the whitened bin indicators' projection on the groups, and its degrees of freedom."""
     gram = _cross_products(members, nuisance, codes, bins)
-    g, h = members.shape[1], members.shape[1] + nuisance.shape[1]
-    explained = gram[:, g:h] @ _whitener(gram[g:h, g:h], np.diag(gram)[g:h])
-    partial = gram[:g] - explained[:g] @ explained.T
-    rows = _whitener(partial[:, :g], np.diag(gram)[:g])
+    groups = slice(members.shape[1])
+    ignored = slice(groups.stop, groups.stop + nuisance.shape[1])
+    counts = slice(ignored.stop, None)
+    explained = gram[:, ignored] @ _whitener(gram[ignored, ignored], np.diag(gram)[ignored])
+    partial = gram[groups] - explained[groups] @ explained.T
+    rows = _whitener(partial[:, groups], np.diag(gram)[groups])
     # One component's covariance is known. Between components it has to be estimated.
-    covariance = (np.eye(bins) - 1 / bins) / bins if codes.shape[1] == 1 else gram[h:, h:] / len(codes)
+    covariance = (np.eye(bins) - 1 / bins) / bins if codes.shape[1] == 1 else gram[counts, counts] / len(codes)
     columns = _whitener(covariance, np.diag(covariance))
-    return float(np.sum((rows.T @ partial[:, h:] @ columns) ** 2)), rows.shape[1] * columns.shape[1]
+    return float(np.sum((rows.T @ partial[:, counts] @ columns) ** 2)), rows.shape[1] * columns.shape[1]
 
 
 def _count_table(labels: list[str], members: Array, codes: Array, bins: int, names: list[str] | None) -> pd.DataFrame:
@@ -132,7 +141,7 @@ def pit_test(
     transforms = transforms.reshape(len(transforms), -1)
     keep = np.asarray(~np.isnan(transforms).any(axis=1))
     size = int(keep.sum())
-    count = int(np.clip(size // 30, 3, 5)) if bins == "auto" else check_count("bins", bins, 2)
+    count = int(np.clip(size // _ROWS_PER_BIN, *_AUTOMATIC_BINS)) if bins == "auto" else check_count("bins", bins, 2)
     if count > MAX_BINS:
         raise DataError(f"bins={count} is over the limit of {MAX_BINS}. Use fewer.")
     needed = 2 * MIN_EXPECTED * count * transforms.shape[1]

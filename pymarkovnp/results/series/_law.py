@@ -1,0 +1,101 @@
+"""The conditional law of a series' next value: all that a fit supplies, to be queried and run forward."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from pymarkovnp._types import Array
+
+
+class NextValues(ABC):
+    """The distribution of the next value from each of some states.
+
+    Every method takes one argument for each state, and gives NaN where the fit has no data. `j` picks a
+    component of a vector.
+    """
+
+    @property
+    @abstractmethod
+    def known(self) -> Array:
+        """Which states the fit has data for."""
+
+    @abstractmethod
+    def take(self, rows: Array) -> "NextValues":
+        """The distributions from some of the states."""
+
+    @abstractmethod
+    def cdf(self, y: Array, j: int = 0) -> Array:
+        """The distribution function."""
+
+    @abstractmethod
+    def quantile(self, q: Array, j: int = 0) -> Array:
+        """The inverse of the distribution function."""
+
+    @abstractmethod
+    def mean(self, j: int = 0) -> Array:
+        """The mean."""
+
+    def pdf(self, y: Array) -> Array:
+        """The density; NaN for a law that has none."""
+        return np.full(len(y), np.nan)
+
+    def predictive_quantile(self, q: Array, j: int = 0) -> Array:
+        """The quantile to forecast with, which may allow for the error of the estimate."""
+        return self.quantile(q, j)
+
+
+@dataclass(frozen=True)
+class Course:
+    """Where paths begin, and what is known of the steps ahead."""
+
+    history: Array  # (longest lag, responses), oldest first; NaN where no term needs it
+    lags: Array  # (terms, 2): each term's response and lag
+    strata: Array  # of each step
+
+    @property
+    def steps(self) -> int:
+        """How far the paths go."""
+        return len(self.strata)
+
+    @property
+    def first_state(self) -> Array:
+        """The numeric terms of the first step, as one row."""
+        response, lag = self.lags.T
+        return self.history[-lag, response][None]
+
+    def blank_paths(self, count: int) -> Array:
+        """(count, history + steps, responses): the history, and room for the steps."""
+        depth, width = self.history.shape
+        paths = np.full((count, depth + self.steps, width), np.nan)
+        paths[:, :depth] = self.history
+        return paths
+
+    def stretches(self) -> Iterator[tuple[int, int, int]]:
+        """Each run of steps in one stratum: the stratum, its first step, and the step after its last."""
+        edges = np.flatnonzero(np.diff(self.strata, prepend=-2, append=-2))
+        for first, end in pairwise(edges.tolist()):
+            yield int(self.strata[first]), first, end
+
+
+class Law(ABC):
+    """The law of the next value, given any state."""
+
+    @abstractmethod
+    def at(self, numeric: Array, stratum: Array) -> NextValues:
+        """The distributions from the states with these numeric terms, a row each, and strata."""
+
+    @abstractmethod
+    def walk(self, course: Course, count: int, rng: np.random.Generator) -> Array:
+        """Draw `count` paths, as (count, steps, responses). The first state must be known."""
+
+    def first_step(self, course: Course) -> NextValues:
+        """The distribution of a course's first value."""
+        return self.at(course.first_state, course.strata[:1])
+
+    def outlook(self, course: Course, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The mean of each step, as (steps, responses), and a sample from its law, shaped as by `walk`."""
+        paths = self.walk(course, count, rng)
+        return paths.mean(axis=0), paths
