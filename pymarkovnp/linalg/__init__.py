@@ -2,5 +2,6 @@
 
 from pymarkovnp.linalg._embedding import Embeddability, embeddability
 from pymarkovnp.linalg._functions import expm, logm, matrix_root, regularize
+from pymarkovnp.linalg._published import as_stochastic
 
-__all__ = ["Embeddability", "embeddability", "expm", "logm", "matrix_root", "regularize"]
+__all__ = ["Embeddability", "as_stochastic", "embeddability", "expm", "logm", "matrix_root", "regularize"]

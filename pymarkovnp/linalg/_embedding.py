@@ -12,7 +12,8 @@ from pymarkovnp._types import Array
 from pymarkovnp.linalg._functions import exponential
 from pymarkovnp.linalg._generators import to_generator
 from pymarkovnp.linalg._logarithm import principal_log
-from pymarkovnp.linalg._stacks import like, reachable, read_stochastic
+from pymarkovnp.linalg._mistakes import checked_stochastic
+from pymarkovnp.linalg._stacks import like, reachable, read_stack
 
 _MAX_BRANCHES = 10_000  # of the logarithm, which are tried one by one
 _LOG_ERROR = 1e-10  # the relative error allowed in a logarithm
@@ -105,7 +106,7 @@ def embeddability(P: ArrayLike) -> Embeddability:
     Embeddability
         The verdict, its reason, the generator or the nearest one, and how far that is from `P`.
     """
-    stack = read_stochastic(P, "P")
+    stack = checked_stochastic(read_stack(P, "P"), "P")
     logs = principal_log(stack)
     verdicts = np.empty(len(stack), dtype=object)
     reasons = np.empty(len(stack), dtype=object)
@@ -113,7 +114,8 @@ def embeddability(P: ArrayLike) -> Embeddability:
         verdicts[k], reasons[k], logs[k] = _decide(matrix, logs[k])
     generators = to_generator(logs, "projection")
     distances = np.abs(exponential(generators) - stack).max(axis=(1, 2))
-    shape = np.shape(P)[:-2]
+    generator = like(generators, P)
+    shape = generator.shape[:-2]
     return Embeddability(
-        verdicts.reshape(shape)[()], reasons.reshape(shape)[()], like(generators, P), distances.reshape(shape)[()]
+        verdicts.reshape(shape)[()], reasons.reshape(shape)[()], generator, distances.reshape(shape)[()]
     )

@@ -12,7 +12,10 @@ from pymarkovnp._errors import DataError, NoLogarithmWarning, warn
 from pymarkovnp._types import Array
 from pymarkovnp.linalg._generators import METHODS, to_generator
 from pymarkovnp.linalg._logarithm import principal_log
-from pymarkovnp.linalg._stacks import like, read_stack, read_stochastic
+from pymarkovnp.linalg._mistakes import check_for_expm, check_for_logm, check_for_regularize, checked_stochastic
+from pymarkovnp.linalg._stacks import like, read_stack
+
+_NEGATIVE = -1e-12  # a root's entry above this is 0 but for rounding
 
 
 def exponential(stack: Array) -> Array:
@@ -54,7 +57,9 @@ def logm(A: ArrayLike) -> Any:
         The logarithms. A matrix with an eigenvalue that is zero or negative has none: its result is
         all NaN, and a `~pymarkovnp.NoLogarithmWarning` says so.
     """
-    return like(reported_log(read_stack(A, "A")), A)
+    stack = read_stack(A, "A")
+    check_for_logm(stack, "A")
+    return like(reported_log(stack), A)
 
 
 def expm(Q: ArrayLike) -> Any:
@@ -70,7 +75,9 @@ def expm(Q: ArrayLike) -> Any:
     ndarray or DataFrame
         The exponentials.
     """
-    return like(exponential(read_stack(Q, "Q")), Q)
+    stack = read_stack(Q, "Q", of_rates=True)
+    check_for_expm(stack, "Q")
+    return like(exponential(stack), Q)
 
 
 def regularize(B: ArrayLike, method: str = "weighted") -> Any:
@@ -91,7 +98,9 @@ def regularize(B: ArrayLike, method: str = "weighted") -> Any:
         Matrices with non-negative off-diagonal entries and rows that sum to zero.
     """
     check_choice("method", method, METHODS)
-    return like(to_generator(read_stack(B, "B"), method), B)
+    stack = read_stack(B, "B", of_rates=True)
+    check_for_regularize(stack, "B", method)
+    return like(to_generator(stack, method), B)
 
 
 def matrix_root(P: ArrayLike, n: float, regularization: str = "weighted") -> Any:
@@ -100,7 +109,7 @@ def matrix_root(P: ArrayLike, n: float, regularization: str = "weighted") -> Any
     Parameters
     ----------
     P : array_like of shape (..., S, S), or DataFrame
-        Transition matrices; rows are the origins.
+        Transition matrices; rows are the origins. `as_stochastic` makes one from a published table.
     n : float
         The number of short steps in one step of `P`.
     regularization : {"weighted", "diagonal", "projection"}
@@ -116,12 +125,12 @@ def matrix_root(P: ArrayLike, n: float, regularization: str = "weighted") -> Any
     check_choice("regularization", regularization, METHODS)
     if isinstance(n, bool) or not isinstance(n, Real) or not 0 < float(n) < np.inf:
         raise DataError(f"n={n!r} must be a number above zero, such as 12 for months in a year.")
-    stack = read_stochastic(P, "P")
+    stack = checked_stochastic(read_stack(P, "P"), "P")
     if n == 1:
         return like(stack, P)
     logs = reported_log(stack)
     roots = exponential(logs / float(n))
-    negative = (roots < -1e-12).any(axis=(1, 2))
+    negative = (roots < _NEGATIVE).any(axis=(1, 2))
     if negative.any():
         generators = to_generator(logs[negative], regularization)
         roots[negative] = exponential(generators / float(n))

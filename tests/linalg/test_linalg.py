@@ -27,6 +27,7 @@ def test_frozen_r_outputs():
 
 
 @given(st.integers(0, 10**6), st.integers(2, 7), st.sampled_from([1e-7, 1e-3, 0.1, 1, 2.5]))
+@pytest.mark.filterwarnings("ignore:.*far from summing to 0")
 def test_logm_inverts_expm(seed, size, scale):
     generators = linalg.regularize(np.random.default_rng(seed).random((2, 3, size, size)), "diagonal") * scale / size
     assert_allclose(linalg.logm(linalg.expm(generators)), generators, rtol=0, atol=1e-11 * scale + 1e-15)
@@ -46,6 +47,7 @@ def test_complex_eigenvalues_in_the_left_half_plane():
 @pytest.mark.parametrize(
     "matrix", [SWAP, [[0, 1], [1, 0]], [[0.5, 0.5], [0.5, 0.5]], [[0, 0], [0.3, 0.7]], -np.eye(2), [[-2, 1], [-1, 0]]]
 )
+@pytest.mark.filterwarnings("ignore:.*row of zeros")
 def test_no_real_principal_logarithm_is_reported(matrix):
     with pytest.warns(mnp.NoLogarithmWarning, match="1 of 2 matrices .the first at position 1"):
         logs = linalg.logm([np.eye(2), matrix])
