@@ -1,6 +1,7 @@
 """Turn a transition table as it is printed into a stochastic matrix."""
 
 import re
+from collections.abc import Sized
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -84,14 +85,18 @@ def _read_table(table: Any) -> pd.DataFrame:
     if hasattr(table, "to_pandas"):
         table = table.to_pandas()
     table = densified(table, "table")
+    if isinstance(table, list | tuple) and len({len(row) for row in table if isinstance(row, Sized)}) > 1:
+        raise DataError("The table's rows differ in length. Give each a cell for every destination, with 0 for none.")
     try:
         frame = pd.DataFrame(table)
     except (TypeError, ValueError) as error:
         raise DataError("table must be one table, with a row for each origin. Give one matrix at a time.") from error
-    if frame.empty:
-        raise DataError("table is empty. Give a row for each origin, and a column for each destination.")
-    if is_unlabelled(frame.index) and _starts_with_labels(frame):
+    if not frame.empty and is_unlabelled(frame.index) and _starts_with_labels(frame):
         frame = frame.iloc[:, 1:].set_axis(pd.Index(frame.iloc[:, 0].tolist()), axis=0)
+    if frame.empty:
+        raise DataError(
+            "table is empty, or has only labels. Give a row for each origin, and a column for each destination."
+        )
     if is_unlabelled(frame.columns) and len(frame) == frame.shape[1] and set(frame.index) != set(frame.columns):
         frame = frame.set_axis(frame.index, axis=1)
     for axis, labels in (("rows", frame.index), ("columns", frame.columns)):
@@ -222,13 +227,17 @@ def _check_totals(frame: pd.DataFrame) -> None:
             f"The table's rows add up to as little as {shares.min():.1%}, and the rest was spread over each row in "
             "proportion. That is right if a column of withdrawals was left out. If it was a state, add its column."
         )
-    elif (values % 1).any():
-        sums = frame.sum(axis=1)[values.any(axis=1)]
-        worst = int(np.abs(np.log(shares)).argmax())
+        return
+    sums = frame.sum(axis=1)[values.any(axis=1)]
+    worst = int(np.abs(np.log(shares)).argmax())
+    fault = f"The row {show(sums.index[[worst]])} sums to {sums.iloc[worst]:g}"
+    if (values % 1).any():
         raise DataError(
-            f"The row {show(sums.index[[worst]])} sums to {sums.iloc[worst]:g}, and not to 1 or 100. Correct its "
-            "cells or, if they are weighted counts, use table.div(table.sum(axis=1), axis=0)."
+            f"{fault}, and not to 1 or 100. Correct its cells or, if they are weighted counts, "
+            "use table.div(table.sum(axis=1), axis=0)."
         )
+    if np.mean(np.abs(sums / 100 - 1) <= MOST_ROUNDING) > 0.5:
+        warn(f"{fault}, though most rows sum to 100. The cells were read as counts; if they are percentages, check it.")
 
 
 def _square(frame: pd.DataFrame, unknown: list[Any], closed: list[Any]) -> pd.DataFrame:

@@ -99,6 +99,7 @@ def test_rounding_and_the_order_of_rows_hardly_matter(seed, size):
     ("table", "options", "cause"),
     [
         (WITH_NR, {}, "'NR' was read as withdrawn"),
+        (YEAR.mul([100, 1000, 100], axis=0), {}, "'B' sums to 1000"),
         (WITH_NR[STATES], {}, "as little as 90.0%"),
         (YEAR.set_axis(["prime", "weak", "gone"]), {}, "were taken for"),
         (NEW.set_axis(STATES), {"absorbing": "D"}, "moves out of 'D'"),
@@ -145,6 +146,7 @@ def test_remedies_for_tables(table, cause, remedy):
         (np.ones((2, 2, 2)), {}, "one matrix at a time"),
         (np.zeros((2, 2)), {}, "only zeros"),
         ([], {}, "empty"),
+        ([[0.5, 0.5], [1]], {}, "differ in length"),
     ],
 )
 def test_tables_that_cannot_be_read(table, options, cause):
