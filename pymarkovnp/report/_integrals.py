@@ -4,32 +4,18 @@ A frame has ``estimate`` and perhaps ``null``, in row-major order. `labels` name
 `names` gives the axes and then the value.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from pymarkovnp._types import Array
-from pymarkovnp.report._plots import MOST_COLUMNS, draw_curve, finish, panels, plain
+from pymarkovnp.report._plots import draw_curve, finish, plain
 
 Labels = tuple[str, str | None]
 NULL_STYLE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2}
-_SOLID_PANEL_SIZE = (6.4, 5.4)  # inches; three-dimensional axes need room for their labels
-
-
-def new_axes(count: int, solid: bool) -> list[Axes]:
-    """Axes for `count` plots in a new figure, three-dimensional if `solid`."""
-    if not solid:
-        return panels(count, sharex=False)
-    columns = min(count, MOST_COLUMNS)
-    rows = math.ceil(count / columns)
-    width, height = _SOLID_PANEL_SIZE
-    figure = plt.figure(figsize=(width * columns, height * rows), layout="constrained")
-    return [figure.add_subplot(rows, columns, k + 1, projection="3d") for k in range(count)]
 
 
 def draw_integral(

@@ -194,13 +194,39 @@ def test_the_plot_lays_the_null_over_the_band():
     assert_allclose(comparison.plot().lines[0].get_xydata(), comparison.predict())
 
 
+@pytest.mark.parametrize("which", ["mean", "variance"])
+def test_the_default_plot_shows_the_difference_from_the_null(which):
+    res = Model(X + 100).fit(detrend=True)
+    _, below = res.plot(which=which).figure.axes
+    null = res.predict_null(which=which)["estimate"]
+    band = res.conf_band(which=which)
+    assert_allclose(below.lines[0].get_ydata(), band["estimate"] - null)
+    shaded = below.collections[0].get_paths()[0].vertices[:, 1]
+    assert_allclose([shaded.min(), shaded.max()], [(band["lower"] - null).min(), (band["upper"] - null).max()])
+    for alone in (res.plot(null=False), res.plot(kind="departure"), res.plot(plt.subplots()[1])):
+        assert alone.figure.axes == [alone]
+
+
+@pytest.mark.filterwarnings("ignore::pymarkovnp.MarkovWarning")
+@pytest.mark.parametrize("layout", ["own figure", None, "constrained"])
+def test_no_legend_covers_the_axes_of_many_strata(layout):
+    res = Model.from_formula("x ~ lag(x) + C(g)", FRAME.assign(g=np.arange(len(FRAME)) % 5)).fit()
+    ax = res.plot(None if layout == "own figure" else plt.subplots(layout=layout)[1], kind="departure")
+    figure = ax.figure
+    figure.draw_without_rendering()
+    (legend,) = [*figure.legends, *filter(None, (panel.get_legend() for panel in figure.axes))]
+    box = legend.get_window_extent()
+    assert not any(box.overlaps(panel.get_window_extent()) for panel in figure.axes)
+    assert all(figure.bbox.contains(*corner) for corner in box.corners())
+
+
 def test_plots_of_two_lags_and_strata():
     frame = FRAME.assign(g=np.where(FRAME["time"] < 150, "$a", "_b"))
     res = Model(X, 2).fit()
     strata = Model.from_formula("x ~ lag(x) + g", frame).fit()
     axes = [res.plot(), res.plot(plt.subplots()[1]), res.plot(kind="regressogram"), strata.plot()]
     assert [ax.name for ax in axes] == ["3d", "rectilinear", "rectilinear", "rectilinear"]
-    assert len(axes[3].figure.axes) == 2
+    assert len(axes[3].figure.axes) == 4
     assert len(strata.plot(plt.subplots()[1]).lines) == 4
     for ax in axes:
         ax.figure.canvas.draw()

@@ -316,12 +316,13 @@ class CumulativeResults(SeriesResults):
         start: Any = None,
         kind: str = "cumulative",
     ) -> "Axes":
-        """Draw the estimate with its band, and a null model over them.
+        """Draw the estimate with its band and a null model, and beneath them their difference.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw. Two lags give a surface, or contours of the estimate and the null on flat axes.
+            Where to draw the one `kind` of plot, with all the strata; more than four are drawn without bands.
+            Left out, each stratum has its own panels. Two lags give a surface, or contours on flat axes.
         which : {"mean", "variance"}
             Λ or Γ.
         null : str, callable, float or False, optional
@@ -331,13 +332,13 @@ class CumulativeResults(SeriesResults):
         start : array_like or dict, optional
             As in :meth:`gof_test`.
         kind : {"cumulative", "departure", "regressogram"}
-            The integral; the integral minus the null's, which shows the band better when the series is far from
-            zero; or the regressogram itself, without a band.
+            The integral, with its departure in a second panel if there is a null and no `ax`; only the departure,
+            which is the integral minus the null's; or the regressogram itself, without a band.
 
         Returns
         -------
         matplotlib.axes.Axes
-            The first, if strata needed several.
+            The first, if the figure has several.
         """
         from pymarkovnp.models.cumulative import _plot
 
