@@ -81,7 +81,8 @@ def _even_cuts(edges: Array, cells: int) -> Array:
     steps = np.arange(cells + 1)
     nearest = np.searchsorted(middles, steps / cells + _TIE_BREAK)
     nearest[0] = 0
-    spare = np.maximum.accumulate(nearest - steps)  # the bins before each cut, beyond one for each cell
+    # The bins before each cut, beyond one for each cell.
+    spare = np.maximum.accumulate(nearest - steps)
     return np.minimum(spare, bins - cells) + steps
 
 

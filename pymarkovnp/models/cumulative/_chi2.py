@@ -69,8 +69,8 @@ class CellDepartures:
 def wald_test(cells: CellLayout, fit: NullFit, noise: Array) -> CellDepartures:
     """Test the residuals' increments against the covariance that follows Theorem 3.2.
 
-    `noise` estimates the variance of each row. H, H₁ and S all come from it, so the covariance is a sum of
-    outer products and is never indefinite.
+    `noise` estimates the variance of each row. H, H₁ and S all come from it, so the covariance is a
+    sum of outer products and is never indefinite.
     """
     weight = cells.weight
     departure = cells.increments(fit.residual)
@@ -144,7 +144,8 @@ def variance_noise(
 def difference_test(curve: CumulativeCurve, cell: Array, correlated: list[Regressogram], which: str) -> CellDepartures:
     """Test that the difference of two series' curves is zero. Each cell's t counts as the normal of equal tail.
 
-    `correlated` holds both series if the errors of either are correlated over time, and is otherwise empty.
+    `correlated` holds both series if the errors of either are correlated over time, and is
+    otherwise empty.
     """
     departure = np.bincount(cell, curve.grid.volume * curve.centre)
     variance = np.bincount(cell, curve.spread)

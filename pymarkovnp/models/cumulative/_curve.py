@@ -52,7 +52,8 @@ class CumulativeCurve:
     error: Array  # the estimates' variances
     dof: Array | None = None  # the degrees of freedom of `error`; None takes it as known
     positive: bool = False  # whether to work on the log scale
-    limiting: bool = False  # whether to use the paper's limit, in which the bins are infinitely narrow
+    # Whether to use the paper's limit, in which the bins are infinitely narrow.
+    limiting: bool = False
 
     def integral(self, heights: Array, points: Array) -> Array:
         """The integral of a step function on the bins, from the grid's lower corner to each point."""

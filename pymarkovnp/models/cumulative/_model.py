@@ -16,15 +16,16 @@ from pymarkovnp.models.cumulative._results import CumulativeResults
 from pymarkovnp.results.series._base import SeriesModel
 from pymarkovnp.terms._series import SeriesData
 
-MAX_SCALE = 1e18  # the band for the variance with two lags sums products of eight values, and their squares
+# The band for the variance with two lags sums products of eight values, and their squares.
+MAX_SCALE = 1e18
 
 
 class CumulativeRegressogram(SeriesModel):
     """The integrals of a series' conditional mean and variance, with bands and χ² tests.
 
-    This is the method of McKeague and Zhang (1991) for finding which kind of model suits a stationary series.
-    In `from_formula`, the right side has one or two numeric terms, as in ``"x ~ lag(x) + lag(x, 2)"``. Categorical
-    terms are strata, each with its own bins.
+    This is the method of McKeague and Zhang (1991) for finding which kind of model suits a
+    stationary series. In `from_formula`, the right side has one or two numeric terms, as in
+    ``"x ~ lag(x) + lag(x, 2)"``. Categorical terms are strata, each with its own bins.
 
     Parameters
     ----------
@@ -36,8 +37,8 @@ class CumulativeRegressogram(SeriesModel):
     Attributes
     ----------
     formula : str
-        The formula, which for an array is ``"x ~ lag(x)"`` or ``"x ~ lag(x) + lag(x, 2)"``. A named Series
-        keeps its name.
+        The formula, which for an array is ``"x ~ lag(x)"`` or ``"x ~ lag(x) + lag(x, 2)"``. A named
+        Series keeps its name.
     nobs : int
         The number of transitions.
 
@@ -90,17 +91,20 @@ class CumulativeRegressogram(SeriesModel):
         Parameters
         ----------
         bins : "auto", int or array_like
-            The number of bins on each axis, or their edges. With two lags, a pair gives each axis its own.
+            The number of bins on each axis, or their edges. With two lags, a pair gives each axis
+            its own.
         interval : (float, float), optional
-            The interval [a, b] to integrate over; by default, the central 95% of the data. With two lags, one
-            interval serves both axes, and a pair of intervals gives each its own.
+            The interval [a, b] to integrate over; by default, the central 95% of the data. With two
+            lags, one interval serves both axes, and a pair of intervals gives each its own.
         binning : {"count", "width"}
             Bins of equal count or of equal width. Tied values always share a bin.
         min_count : "auto" or int
-            Bins with fewer observations are left out of the integrals. "auto" is 5 with automatic bins, else 1.
+            Bins with fewer observations are left out of the integrals. "auto" is 5 with automatic
+            bins, else 1.
         detrend : bool, optional
-            Whether to estimate the variance about a line in each bin, which removes its bias, and not about the
-            bin's mean as the paper does. By default this is done only with two lags, where bins are wide.
+            Whether to estimate the variance about a line in each bin, which removes its bias, and
+            not about the bin's mean as the paper does. By default this is done only with two lags,
+            where bins are wide.
 
         Returns
         -------

@@ -21,7 +21,8 @@ _ROUNDING = 1e-9  # of the mean variance: a null's variance this far below zero 
 _FEW_ROWS = 50
 _FEW_RETURNS = 10  # of rows × (1 − autocorrelation), which is about how often a series returns to its mean
 _PLUGIN_COUNT = 25  # with fewer observations to a bin, the plug-in covariance is too small
-_SKEW_LIMIT = 0.04  # the most squared skewness, per observation in a cell, that leaves the level alone
+# The most squared skewness, per observation in a cell, that leaves the level alone.
+_SKEW_LIMIT = 0.04
 _ROWS_PER_PARAMETER = 75
 _SHORT_FOR_VARIANCE = 500
 
@@ -39,7 +40,8 @@ def announce_fit(data: SeriesData, binning: Binning, parts: Sequence[BinnedStrat
     ]
     for note in notes:
         warn(note)
-    gaps_expected = len(binning.bins) == 2 and binning.automatic  # correlated lags never fill a rectangle
+    # Correlated lags never fill a rectangle.
+    gaps_expected = len(binning.bins) == 2 and binning.automatic
     for part in parts:
         if gaps := _gap_note(part):
             notes.append(gaps)

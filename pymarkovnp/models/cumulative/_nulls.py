@@ -21,7 +21,8 @@ Rows: TypeAlias = Array | slice
 MAX_GUESSED = 10  # the most parameters that are counted by trial
 _FINITE = 1e100  # a null's value beyond this would overflow when squared and summed
 _LEVEL_STARTS = (1.0, 0.1, 10.0)  # every parameter starts at each of these in turn
-_UNEVEN_START = (0.5, -0.8)  # and then at first × ratio^k, for nulls that equal parameters make degenerate
+# And then at first × ratio^k, for nulls that equal parameters make degenerate.
+_UNEVEN_START = (0.5, -0.8)
 
 
 @dataclass(frozen=True, eq=False)

@@ -157,7 +157,8 @@ def plot_fit(
 ) -> Axes:
     """Draw each stratum on panels of its own, or all on the axes given.
 
-    An integral and its null often look like one line, so in a new figure their difference goes beneath them.
+    An integral and its null often look like one line, so in a new figure their difference goes
+    beneath them.
     """
     lags = data.design.numeric_names
     steps = kind == "regressogram"

@@ -30,8 +30,9 @@ if TYPE_CHECKING:
 class CumulativeResults(SeriesResults):
     """A fitted cumulative regressogram, as :meth:`CumulativeRegressogram.fit` returns it.
 
-    Λ and Γ are the integrals, from the interval's lower end, of the conditional mean and variance. Intervals and
-    bands are for Λ* and Γ*: the same integrals after the true function is averaged over each bin's observations.
+    Λ and Γ are the integrals, from the interval's lower end, of the conditional mean and variance.
+    Intervals and bands are for Λ* and Γ*: the same integrals after the true function is averaged
+    over each bin's observations.
     """
 
     def __init__(
@@ -75,8 +76,9 @@ class CumulativeResults(SeriesResults):
         Returns
         -------
         DataFrame
-            A row for each bin: the stratum, ``left`` and ``right`` (with two lags ``left_1``, ``right_1``, ``left_2``
-            and ``right_2``), ``count``, ``mean`` and ``variance``. The last two are NaN in a bin that is left out.
+            A row for each bin: the stratum, ``left`` and ``right`` (with two lags ``left_1``,
+            ``right_1``, ``left_2`` and ``right_2``), ``count``, ``mean`` and ``variance``. The last
+            two are NaN in a bin that is left out.
         """
         frames = []
         for part in self._parts:
@@ -103,8 +105,9 @@ class CumulativeResults(SeriesResults):
         Parameters
         ----------
         at : dict, DataFrame or array_like, optional
-            Values of the lags. An array is on the scale of the formula's terms, with a column for each.
-            By default, the corners of the bins, between which the estimate is linear along each axis.
+            Values of the lags. An array is on the scale of the formula's terms, with a column for
+            each. By default, the corners of the bins, between which the estimate is linear along
+            each axis.
         which : {"mean", "variance"}
             Λ or Γ.
 
@@ -166,8 +169,8 @@ class CumulativeResults(SeriesResults):
         which : {"mean", "variance"}
             Λ or Γ.
         method : {"auto", "paper", "adjusted"}
-            "paper" uses the limit in Theorems 2.1 and 2.2. "adjusted", which "auto" chooses, allows for the bins'
-            widths and counts.
+            "paper" uses the limit in Theorems 2.1 and 2.2. "adjusted", which "auto" chooses, allows
+            for the bins' widths and counts.
 
         Returns
         -------
@@ -190,8 +193,9 @@ class CumulativeResults(SeriesResults):
         which : {"mean", "variance"}
             Λ or Γ.
         method : {"auto", "paper", "adjusted"}
-            "paper" is the band of the paper's section 2. "adjusted" has the same outline and allows for the bins'
-            widths and counts. "auto" is "paper" for the mean with one lag and no thin bin, and "adjusted" otherwise.
+            "paper" is the band of the paper's section 2. "adjusted" has the same outline and allows
+            for the bins' widths and counts. "auto" is "paper" for the mean with one lag and no thin
+            bin, and "adjusted" otherwise.
         seed : int or numpy.random.Generator
             For the simulated critical value, which all but the paper's band with one lag need.
 
@@ -215,22 +219,23 @@ class CumulativeResults(SeriesResults):
         Parameters
         ----------
         null : str, callable or float, optional
-            A formula's right side such as ``"0 + lag(x)"``, or a function ``g(theta, x)``; either is fitted by
-            conditional least squares. A function ``g(x)`` or a number is tested as it stands. A function gets `x`
-            as a vector, or with two lags as two columns. By default, the mean is linear with an intercept and the
-            variance is constant.
+            A formula's right side such as ``"0 + lag(x)"``, or a function ``g(theta, x)``; either
+            is fitted by conditional least squares. A function ``g(x)`` or a number is tested as it
+            stands. A function gets `x` as a vector, or with two lags as two columns. By default,
+            the mean is linear with an intercept and the variance is constant.
         cells : int or (int, int)
-            How many groups of neighbouring bins to compare; they are of nearly equal width. With two lags, a
-            square number or a pair.
+            How many groups of neighbouring bins to compare; they are of nearly equal width. With
+            two lags, a square number or a pair.
         which : {"mean", "variance"}
             The function that `null` describes.
         covariance : {"sandwich", "plugin", "constant"}
-            "sandwich" holds its level whatever the conditional variance. "plugin" is the paper's formula with the
-            variance regressogram, and rejects too often in small samples. "constant" assumes a constant variance
-            (for a test of the variance, a constant kurtosis), and has more power in a short series.
+            "sandwich" holds its level whatever the conditional variance. "plugin" is the paper's
+            formula with the variance regressogram, and rejects too often in small samples.
+            "constant" assumes a constant variance (for a test of the variance, a constant
+            kurtosis), and has more power in a short series.
         start : array_like or dict, optional
-            Starting values for ``g(theta, x)``; a dict also names the parameters. Left out, theta is as short as
-            the function allows, and four starts are tried.
+            Starting values for ``g(theta, x)``; a dict also names the parameters. Left out, theta
+            is as short as the function allows, and four starts are tried.
 
         Returns
         -------
@@ -256,8 +261,8 @@ class CumulativeResults(SeriesResults):
         Returns
         -------
         TestResult
-            The p-value is the `alpha` at which the null's curve touches the band. The statistic is a supremum,
-            so ``df`` is NaN.
+            The p-value is the `alpha` at which the null's curve touches the band. The statistic is
+            a supremum, so ``df`` is NaN.
         """
         return announce(_goodness.band_test(self._data, self._parts, null, which, method, seed))
 
@@ -266,7 +271,8 @@ class CumulativeResults(SeriesResults):
     ) -> CumulativeComparison:
         """Compare this series with an independent one.
 
-        Fits with the same bins keep them. Otherwise both series are binned again where their intervals overlap.
+        Fits with the same bins keep them. Otherwise both series are binned again where their
+        intervals overlap.
 
         Parameters
         ----------
@@ -321,8 +327,9 @@ class CumulativeResults(SeriesResults):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw the one `kind` of plot, with all the strata; more than four are drawn without bands.
-            Left out, each stratum has its own panels. Two lags give a surface, or contours on flat axes.
+            Where to draw the one `kind` of plot, with all the strata; more than four are drawn
+            without bands. Left out, each stratum has its own panels. Two lags give a surface, or
+            contours on flat axes.
         which : {"mean", "variance"}
             Λ or Γ.
         null : str, callable, float or False, optional
@@ -332,8 +339,9 @@ class CumulativeResults(SeriesResults):
         start : array_like or dict, optional
             As in :meth:`gof_test`.
         kind : {"cumulative", "departure", "regressogram"}
-            The integral, with its departure in a second panel if there is a null and no `ax`; only the departure,
-            which is the integral minus the null's; or the regressogram itself, without a band.
+            The integral, with its departure in a second panel if there is a null and no `ax`; only
+            the departure, which is the integral minus the null's; or the regressogram itself,
+            without a band.
 
         Returns
         -------

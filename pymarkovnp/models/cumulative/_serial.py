@@ -1,7 +1,8 @@
 """Allow for errors that are correlated over time, as they are when a lag is left out or the variance drifts.
 
-The limit theorems take the errors for martingale differences. Where they plainly are not, the variance of a sum
-comes from the slowest cosine waves of its terms. Those are nearly independent, so they give Student's t.
+The limit theorems take the errors for martingale differences. Where they plainly are not, the
+variance of a sum comes from the slowest cosine waves of its terms. Those are nearly independent, so
+they give Student's t.
 """
 
 import numpy as np
@@ -70,8 +71,9 @@ def inflation(table: Regressogram, which: str) -> float:
 def serial_difference(tables: list[Regressogram], which: str, cell: Array, scores: Array, variance: Array) -> float:
     """The sum of the squares of the cells' normal scores, allowing for correlation in each series.
 
-    Correlation mostly moves all cells together. So the scores are rotated to a level, a trend and so on, and each of
-    those is scaled by its own long-run variance. `variance` is that of each cell's difference.
+    Correlation mostly moves all cells together. So the scores are rotated to a level, a trend and
+    so on, and each of those is scaled by its own long-run variance. `variance` is that of each
+    cell's difference.
     """
     usable = variance > 0
     rotation = np.zeros((usable.sum(), len(scores)))

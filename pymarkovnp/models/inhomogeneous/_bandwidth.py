@@ -1,8 +1,9 @@
 """Choose the bandwidth of the state probabilities by cross-validation, corrected for serial dependence.
 
-Leaving one observation out keeps its correlated neighbours in, and so rewards curves that follow the noise.
-The criterion adds back twice the covariance between each observation and its prediction, taking a record's
-observations j places apart to have correlation λ^j. Times are binned, which makes every sum a convolution.
+Leaving one observation out keeps its correlated neighbours in, and so rewards curves that follow
+the noise. The criterion adds back twice the covariance between each observation and its prediction,
+taking a record's observations j places apart to have correlation λ^j. Times are binned, which makes
+every sum a convolution.
 """
 
 from collections.abc import Sequence
@@ -29,7 +30,8 @@ _LEAST_SPREAD = 1e-5  # the variance of a window's offsets, in bins², that dete
 
 # The dependence within a record.
 _LEAST_VARIANCE = 1e-12
-_POOLING = 0.1  # the share of the mean variance in the variance at each time, which keeps that from 0
+# The share of the mean variance in the variance at each time, which keeps that from 0.
+_POOLING = 0.1
 _NO_PERSISTENCE = 1e-3
 _NO_CORRELATION = 0.005  # lags are followed until they have less
 _LAG_CLASSES = 40
@@ -43,7 +45,8 @@ _RUNG_RATIO = 0.8
 _PILOT = 0.5
 _ROWS_PER_PARAMETER = 6  # effective observations; the search stops at a fit with fewer
 _MAX_LEVERAGE = 0.5
-_CAUTION = 0.2  # extra share of the fit's optimism to charge, which curbs the criterion's runs to tiny bandwidths
+# Extra share of the fit's optimism to charge, which curbs the criterion's runs to tiny bandwidths.
+_CAUTION = 0.2
 _TIE = 0.5  # long-run variances: within this of the best, the smoother candidate wins
 
 

@@ -25,7 +25,8 @@ _EXACT_TIMES = 500  # more observations than this are binned
 _BINS_PER_DEVIATION = 16
 _LEAST_DEVIATIONS = 8  # in the span; a wider kernel is binned as this one would be
 _STEPS = 2**25  # steps of the chain between two updates of the progress bar
-_LEAST_RECORDS = 10  # with fewer, a first state is drawn from all the rows, and not from the first rows
+# With fewer, a first state is drawn from all the rows, and not from the first rows.
+_LEAST_RECORDS = 10
 
 # The automatic number of blocks.
 _MOST_BLOCKS = 200
@@ -104,8 +105,8 @@ class Slots:
 def block_starts(visits: Sample, smoother: TimeSmoother, options: Resampling) -> Array:
     """The times at which the second and later blocks start. A number of blocks splits the rows evenly.
 
-    Percentile bands trace the blocks themselves, and need short ones. The other intervals take from them only
-    the strength of the dependence, which short blocks understate.
+    Percentile bands trace the blocks themselves, and need short ones. The other intervals take from
+    them only the strength of the dependence, which short blocks understate.
     """
     count = options.blocks
     size = len(visits.time)
@@ -127,8 +128,9 @@ def block_starts(visits: Sample, smoother: TimeSmoother, options: Resampling) ->
 def block_chains(visits: Sample, block: Array, percentile: bool) -> Array:
     """(blocks, S + 1, S): each block's transition frequencies, and last the chances of a record's first state.
 
-    A row without counts takes the whole sample's. Unless `percentile`, every row gets one such count, so that
-    no block traps the chain, and a lone record starts at random rather than where it did.
+    A row without counts takes the whole sample's. Unless `percentile`, every row gets one such
+    count, so that no block traps the chain, and a lone record starts at random rather than where it
+    did.
     """
     size = visits.n_states
     count = int(block.max()) + 1
@@ -165,7 +167,8 @@ def replicates(visits: Sample, slots: Slots, starts: Array, options: Resampling)
     block = np.searchsorted(starts, visits.time, side="right")
     totals = _thresholds(block_chains(visits, block, options.percentile))
     fresh = visits.starts_record
-    governing = np.where(fresh, block, np.roll(block, 1))  # a step follows the block that it starts in
+    # A step follows the block that it starts in.
+    governing = np.where(fresh, block, np.roll(block, 1))
     size = visits.n_states
     others = int(visits.seen.sum()) - 1
     errors = np.zeros((0, size - 1))

@@ -1,7 +1,8 @@
 """The χ² test that the transition law is the same at all times.
 
-Periods are compared with each other, so misfit that they all share cancels. The statistic is then scaled by the
-variation between subjects, or between stretches of a long record (Rao and Scott's correction).
+Periods are compared with each other, so misfit that they all share cancels. The statistic is then
+scaled by the variation between subjects, or between stretches of a long record (Rao and Scott's
+correction).
 """
 
 from collections.abc import Sequence
@@ -31,7 +32,8 @@ _MOST_PERIODS = 6
 _MOST_CLUSTERS = 1000  # more subjects are summed in groups
 _STRETCHES = 20  # at least; few and long, so that they outlast the memory of a record
 _STRETCHES_PER_PERIOD = 4
-_MEMORY_LEVEL = 0.005  # a few records are taken for Markov chains unless a test at this level says otherwise
+# A few records are taken for Markov chains unless a test at this level says otherwise.
+_MEMORY_LEVEL = 0.005
 _LEAST_INFLATION = 0.25  # a smaller scatter is too poorly known to divide by
 _NO_OVERLAP = 1e-9  # an unevenness this small means that no two subjects bear on the same contrast
 
@@ -142,7 +144,8 @@ def _remembers(trials: Sequence[Trials], pairs: Pairs) -> bool:
 def _deviance(observed: Array, exposure: Array) -> tuple[float, int]:
     """The likelihood ratio of one rate for each move against one for each period, with Williams' correction.
 
-    For spells Pearson's form rejects too often, because a short exposure makes a small expected count.
+    For spells Pearson's form rejects too often, because a short exposure makes a small expected
+    count.
     """
     share = as_shares(exposure, axis=0)
     statistic = 0.0

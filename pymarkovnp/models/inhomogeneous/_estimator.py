@@ -14,9 +14,11 @@ from pymarkovnp.models.inhomogeneous._sample import TINY, Marks, Sample, cut
 LEAST_MASS = 3e-4  # the kernel weight of one observation four deviations away
 _CHUNK = 2**14  # marks weighed at once
 _LONG_GROUP = _CHUNK / 8  # marks; over groups this long, plain sums are faster than bincount
-_WINDOW_SLACK = 1.001  # so that the kernel, and not the search, decides on a mark at the window's edge
+# So that the kernel, and not the search, decides on a mark at the window's edge.
+_WINDOW_SLACK = 1.001
 _LINK_NODES = 2000  # more offsets than this are binned
-_HANKEL = np.array([[0, 1], [1, 2]])  # the power of the offset in each entry of a line's normal equations
+# The power of the offset in each entry of a line's normal equations.
+_HANKEL = np.array([[0, 1], [1, 2]])
 # The same for a plane in two offsets, whose columns are 1, the first offset and the second.
 _FIRST_POWERS = np.array([[0, 1, 0], [1, 2, 1], [0, 1, 0]])
 _SECOND_POWERS = np.array([[0, 0, 1], [0, 0, 1], [1, 1, 2]])
@@ -30,7 +32,8 @@ _EIGENVALUE_ROUNDING = 1e-9
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 _GAUSSIAN_PANELS = 32
 _MOST_SPANS = 4  # a window this many times the span holds all the data, however large the bandwidth
-_PARTS_PER_UNIT = 1e3  # time counts in parts this small, which keeps any spell near the point above LEAST_MASS
+# Time counts in parts this small, which keeps any spell near the point above LEAST_MASS.
+_PARTS_PER_UNIT = 1e3
 
 
 @dataclass(frozen=True)
@@ -110,8 +113,8 @@ def moments(marks: Marks, point: float, smoother: TimeSmoother) -> Array:
 def intercept_weights(gram: Array, ridge: float) -> Array:
     """The first row of the inverse of (..., p, p) normal equations whose first column is the constant.
 
-    `ridge` is added to the weighted variance of each other column. A slope that the data do not determine
-    is 0, and the row is NaN where there is next to no weight.
+    `ridge` is added to the weighted variance of each other column. A slope that the data do not
+    determine is 0, and the row is NaN where there is next to no weight.
     """
     enough = gram[..., :1, 0] >= LEAST_MASS
     mass = np.where(enough, gram[..., :1, 0], 1)
@@ -156,7 +159,8 @@ def _link_counts(marks: Marks, point: float, smoother: TimeSmoother) -> tuple[Ar
 def state_probabilities(sample: Sample, points: Array, smoother: TimeSmoother) -> Array:
     """(points, S) estimates, NaN where there are no data.
 
-    The minimum of (2.1) is (2.4) for every state, because the local linear fits of indicators sum to 1.
+    The minimum of (2.1) is (2.4) for every state, because the local linear fits of indicators sum
+    to 1.
     """
     sums = np.zeros((len(points), sample.n_states, 3))
     for k in progress(np.flatnonzero(sample.within(points)), "Smoothing"):
@@ -182,8 +186,9 @@ def dual_matrices(
 ) -> Array:
     """(..., S, S) transition probabilities (2.5), from (..., subjects, S, 2 or more) moments at t1 and t2.
 
-    Within a subject the double sum (2.6) is a product of single sums. `row` is from `plane_weights`, and
-    `marginal` holds the state probabilities at t1, which each row of the dual-state probabilities must sum to.
+    Within a subject the double sum (2.6) is a product of single sums. `row` is from
+    `plane_weights`, and `marginal` holds the state probabilities at t1, which each row of the
+    dual-state probabilities must sum to.
     """
     level = np.swapaxes(first[..., 0], -1, -2)
     slope = np.swapaxes(first[..., 1], -1, -2)

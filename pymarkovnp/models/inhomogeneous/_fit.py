@@ -32,7 +32,8 @@ _FINEST = 0.75  # of the spacing of the data: a narrower kernel has nothing more
 def _beside(estimate: Array, known: Array, bounds: Bounds, percentile: bool) -> tuple[Array, Array, Array]:
     """An estimate, with the bounds found at its `known` times. They are NaN where it is.
 
-    Unless they are percentiles, they widen to hold the estimate, and are 0 and 1 where only they are unknown.
+    Unless they are percentiles, they widen to hold the estimate, and are 0 and 1 where only they
+    are unknown.
     """
     lower, upper = np.full((2, *estimate.shape), np.nan)
     lower[known], upper[known] = bounds
@@ -133,7 +134,8 @@ class TimeFit:
         if self.given_pair_bandwidth is None:
             bandwidth = self._narrowed(bandwidth, stratum, of_rates=True)
         if not self.intensity(stratum, bandwidth).converges(start, end):
-            bandwidth = min(bandwidth / _NARROWING, self.pair_bandwidth)  # some state is too thinly seen
+            # Some state is too thinly seen.
+            bandwidth = min(bandwidth / _NARROWING, self.pair_bandwidth)
         return self.intensity(stratum, bandwidth)
 
     def _blank(self, count: int) -> Array:

@@ -1,8 +1,8 @@
 """A generator or one-step matrix that changes over time, and the transition matrices it multiplies up to.
 
-The local linear likelihood is maximised at knots half a kernel deviation apart. Between them the rates
-are interpolated, and held constant on the cells of one fixed mesh. Every P(s, t) is thus an exact product over
-the same cells, and the Chapman-Kolmogorov equations hold to rounding.
+The local linear likelihood is maximised at knots half a kernel deviation apart. Between them the
+rates are interpolated, and held constant on the cells of one fixed mesh. Every P(s, t) is thus an
+exact product over the same cells, and the Chapman-Kolmogorov equations hold to rounding.
 """
 
 from dataclasses import dataclass, fields
@@ -27,7 +27,8 @@ from pymarkovnp.models.inhomogeneous._sample import Sample
 
 _TOLERANCE = 1e-8  # of the local fits
 _ON_KNOT = 1e-9  # a time this close to a knot, in their spacing, needs no second one
-_DOUBT = 0.01  # the chance of passing through a state at a time without data on it, above which a row is NaN
+# The chance of passing through a state at a time without data on it, above which a row is NaN.
+_DOUBT = 0.01
 # A rate of zero is carried as a tiny one, which has a logarithm. What it leads to is set back to zero.
 _ZERO_RATE = 1e-100
 _ZERO_THETA = -200
@@ -161,7 +162,8 @@ class Intensity:
         steps = self._steps(legs, rates, differentiate)
         products = np.array(list(accumulate(steps.ahead[:, 0], np.matmul, initial=np.eye(size))))
 
-        exposed = np.zeros((len(products), size))  # the chance of starting a leg in a state without data
+        # The chance of starting a leg in a state without data.
+        exposed = np.zeros((len(products), size))
         exposed[1:] = (products[:-1] @ rates.unknown[: len(legs.length), :, None])[:, :, 0]
         doubtful = (np.maximum.accumulate(exposed)[legs.stop] > _DOUBT) | ~inside[:, None]
         matrices = products[legs.stop]

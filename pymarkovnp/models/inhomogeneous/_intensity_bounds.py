@@ -26,9 +26,10 @@ def intensity_bounds(
 ) -> Bounds:
     """(times, S, S) bounds by the delta method, about the bias-corrected estimate.
 
-    Only the sandwich gives the covariance between knots. It collapses for a move that was seen a few times,
-    so it is scaled up where the model's variances at the knots are the larger. The bounds stretch to hold what
-    rows several gaps apart show, where that is not what a Markov chain would.
+    Only the sandwich gives the covariance between knots. It collapses for a move that was seen a
+    few times, so it is scaled up where the model's variances at the knots are the larger. The
+    bounds stretch to hold what rows several gaps apart show, where that is not what a Markov chain
+    would.
     """
     chain = intensity.chain
     sample = intensity.sample
@@ -78,7 +79,8 @@ def _stretched(intensity: Intensity, lags: Array, matrices: Array, bounds: Bound
             plain |= misfit.plain
 
     shares = np.column_stack([np.interp(lags, horizons, unit) for unit in np.eye(len(horizons))])
-    going = matrices @ intensity.chain.allowed.any(axis=1)  # the misfit is among records not yet absorbed
+    # The misfit is among records not yet absorbed.
+    going = matrices @ intensity.chain.allowed.any(axis=1)
     allowance, error = np.tensordot(shares, measured, 1).swapaxes(0, 1) * going[:, :, None]
     lower, upper = bounds
     half = (upper - lower) / 2

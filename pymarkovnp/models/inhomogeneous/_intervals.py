@@ -50,7 +50,8 @@ def critical_values(deviations: Array, times: Array, confidence: Confidence, rng
     ranks = np.unique(np.linspace(0, len(times) - 1, _BAND_POINTS).round().astype(int))
     kept = np.argsort(times)[ranks]
     curves = np.nan_to_num(deviations[:, kept]).reshape(len(deviations), len(kept), -1)
-    sharing = 2 if shape[-1] == 2 else 1  # the curves of two states are mirror images, and share a band
+    # The curves of two states are mirror images, and share a band.
+    sharing = 2 if shape[-1] == 2 else 1
     curves = curves[:, :, ::sharing]
     found = [band_critical(curve.T @ curve, confidence.alpha, rng) for curve in np.moveaxis(curves, 2, 0)]
     return np.repeat(found, sharing).reshape(shape)
@@ -136,7 +137,8 @@ def _size_between_subjects(visits: Sample, slots: Slots, weights: Array, centre:
 def _size_in_replicates(visits: Sample, squares: Array, chance: Array, variance: Array) -> Array:
     """(points, S): the effective sample size that gives the replicates' `variance`.
 
-    `squares` holds the (points, slots) sums of squared weights, and `chance` the replicates' (S, slots) means.
+    `squares` holds the (points, slots) sums of squared weights, and `chance` the replicates' (S,
+    slots) means.
     """
     total = squares.sum(axis=1, keepdims=True)
     independent = squares @ (chance * (1 - chance)).T
@@ -155,7 +157,8 @@ def state_bounds(
 ) -> Bounds:
     """(times, S) bounds for the state probabilities.
 
-    They are Wilson's, about a local quadratic fit, at the effective sample size that the bootstrap finds.
+    They are Wilson's, about a local quadratic fit, at the effective sample size that the bootstrap
+    finds.
     """
     visits = sample.visits
     _check_bootstrap(options, len(times) * sample.n_states)

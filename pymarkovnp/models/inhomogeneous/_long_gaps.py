@@ -1,8 +1,9 @@
 """Cut the long gaps of records with dated entries into legs, so that each leg counts at its own time.
 
-A pair counts at one time, soon after its start. But a death is often dated years after the last visit, and would
-then raise the rates of the wrong years. The state at each cut is unknown. It is shared out by its chances given both
-ends of the gap, under one homogeneous chain. With one living state there is nothing to share, and the cut is exact.
+A pair counts at one time, soon after its start. But a death is often dated years after the last
+visit, and would then raise the rates of the wrong years. The state at each cut is unknown. It is
+shared out by its chances given both ends of the gap, under one homogeneous chain. With one living
+state there is nothing to share, and the cut is exact.
 """
 
 import numpy as np

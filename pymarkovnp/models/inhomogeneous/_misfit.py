@@ -1,7 +1,8 @@
 """How far the product of fitted rates misses the transitions seen over a few gaps.
 
-The rates are fitted to consecutive rows, and longer horizons rest on the Markov property. Rows further apart check
-it. Their residuals are pooled over all times, so they measure a misfit that is small beside the error at one time.
+The rates are fitted to consecutive rows, and longer horizons rest on the Markov property. Rows
+further apart check it. Their residuals are pooled over all times, so they measure a misfit that is
+small beside the error at one time.
 """
 
 from collections.abc import Callable

@@ -59,8 +59,8 @@ def _read_bandwidth(data: RecordData, value: Any, name: str) -> float | None:
 class InhomogeneousMarkov:
     """State and transition probabilities that change smoothly over time.
 
-    The process has finitely many states, and is seen at irregular instants or continuously, in one record or many.
-    The arguments are those of `from_formula`.
+    The process has finitely many states, and is seen at irregular instants or continuously, in one
+    record or many. The arguments are those of `from_formula`.
 
     References
     ----------
@@ -122,26 +122,30 @@ class InhomogeneousMarkov:
         Parameters
         ----------
         formula : str
-            Such as ``"present ~ time"`` or ``"state ~ date + C(site)"``. The one numeric term is the time: numbers,
-            dates, periods or durations, or a transform of numbers such as ``I(-age)``. Categorical terms are strata.
+            Such as ``"present ~ time"`` or ``"state ~ date + C(site)"``. The one numeric term is
+            the time: numbers, dates, periods or durations, or a transform of numbers such as
+            ``I(-age)``. Categorical terms are strata.
         data : DataFrame
             The rows, in any order.
         subject : str, optional
             The column that names each row's record. Without it, each stratum is one record.
         end : str, optional
-            For a process observed continuously: the column with the time at which each row's spell ends. The
-            formula's time is then its start.
+            For a process observed continuously: the column with the time at which each row's spell
+            ends. The formula's time is then its start.
         states : sequence, optional
             The states, in the order wanted. By default those that occur.
         allowed : list of (from, to), optional
-            The moves that can happen directly. By default, those that some pair of consecutive rows shows.
+            The moves that can happen directly. By default, those that some pair of consecutive rows
+            shows.
         absorbing : label or list, optional
             States that are never left.
         exact_entry : label or list, optional
-            Absorbing states, such as death, whose rows give the very time of entry. The state just before is unknown.
+            Absorbing states, such as death, whose rows give the very time of entry. The state just
+            before is unknown.
         clock : {"auto", "discrete", "continuous"}
-            Whether the process moves in whole steps, by a one-step matrix, or at any time, by a generator.
-            ``"auto"`` is discrete when all gaps are whole numbers and there is neither `end` nor `exact_entry`.
+            Whether the process moves in whole steps, by a one-step matrix, or at any time, by a
+            generator. ``"auto"`` is discrete when all gaps are whole numbers and there is neither
+            `end` nor `exact_entry`.
         time_unit : str or Timedelta, optional
             For dates, the length of one step or unit, such as ``"week"``. The default is a day.
         duplicates : {"raise", "first", "last"}
@@ -188,20 +192,22 @@ class InhomogeneousMarkov:
         Parameters
         ----------
         bandwidth : "auto", float or Timedelta
-            For the state probabilities, in units of time. ``"auto"`` cross-validates, allowing for serial dependence.
+            For the state probabilities, in units of time. ``"auto"`` cross-validates, allowing for
+            serial dependence.
         pair_bandwidth : "auto", float or Timedelta
-            For the transition probabilities. With ``"auto"``, ``method="intensity"`` cross-validates its likelihood
-            and ``method="dual"`` takes `bandwidth`.
+            For the transition probabilities. With ``"auto"``, ``method="intensity"``
+            cross-validates its likelihood and ``method="dual"`` takes `bandwidth`.
         link : {"identity", "log", "logit"}
-            Local linear, local log-linear or local logit state probabilities, each by least squares.
+            Local linear, local log-linear or local logit state probabilities, each by least
+            squares.
         kernel : {"gaussian", "epanechnikov", "biweight", "triangular", "uniform"}
             The bandwidth is the Gaussian's standard deviation, and the others' half-width.
         ridge : float
-            Steadies the least-squares fits where observations are few, by shrinking their slopes, and the
-            dual-state estimate from a rare state. It has no units; 0.01 is mild.
+            Steadies the least-squares fits where observations are few, by shrinking their slopes,
+            and the dual-state estimate from a rare state. It has no units; 0.01 is mild.
         taper : float
-            If above 0, least-squares estimates within this distance of 0 or 1 curve smoothly to that limit,
-            instead of being cut off there. At most 0.25.
+            If above 0, least-squares estimates within this distance of 0 or 1 curve smoothly to
+            that limit, instead of being cut off there. At most 0.25.
 
         Returns
         -------

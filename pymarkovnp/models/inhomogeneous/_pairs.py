@@ -25,8 +25,9 @@ _GRID_SHIFT = 0.00126896  # of a cell; moves the grid off the round times at whi
 def fitted_chain(chain: Chain, sample: Sample) -> Chain:
     """The chain whose likelihood the sample's pairs follow. It has the same moves, in the same order.
 
-    A spell hides no jumps. Sending each move to an absorbing copy of its target, entered at a known time,
-    makes a piece of a spell count as exp(-rate × length), times the move's rate if it ends in one.
+    A spell hides no jumps. Sending each move to an absorbing copy of its target, entered at a known
+    time, makes a piece of a spell count as exp(-rate × length), times the move's rate if it ends in
+    one.
     """
     if sample.end is None:
         return chain
@@ -49,8 +50,8 @@ def homogeneous_fit(chain: Chain, pairs: Pairs) -> Array:
 def _usual_gap(start: Array, gap: Array) -> Array:
     """The median gap of the pairs that start at about the same time.
 
-    A pair's own gap must not decide where it counts: a death, say, cuts the gap short, and the earliest
-    times would then see only deaths.
+    A pair's own gap must not decide where it counts: a death, say, cuts the gap short, and the
+    earliest times would then see only deaths.
     """
     if len(gap) == 0:
         return gap

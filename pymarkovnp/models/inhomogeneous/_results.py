@@ -30,7 +30,8 @@ _GRID = 50  # times, where the user gives none
 class InhomogeneousResults(Results):
     """A fitted `InhomogeneousMarkov`.
 
-    Times are given and returned in the data's own column and type. Where there are no data, estimates are NaN.
+    Times are given and returned in the data's own column and type. Where there are no data,
+    estimates are NaN.
     """
 
     def __init__(self, data: RecordData, fit: TimeFit, *, _model: Any = None) -> None:
@@ -94,8 +95,8 @@ class InhomogeneousResults(Results):
         Parameters
         ----------
         at : array_like, dict or DataFrame, optional
-            Times, and values of the categorical columns. Times alone stand for every stratum. By default, a grid
-            over all the times observed.
+            Times, and values of the categorical columns. Times alone stand for every stratum. By
+            default, a grid over all the times observed.
 
         Returns
         -------
@@ -128,14 +129,14 @@ class InhomogeneousResults(Results):
         n_boot : int, optional
             The number of replicates; 500 by default.
         blocks : "auto", int or array_like
-            The stretches within which the chain is taken as homogeneous: a number of blocks with equally many
-            observations, or the times at which a new block starts.
+            The stretches within which the chain is taken as homogeneous: a number of blocks with
+            equally many observations, or the times at which a new block starts.
         error_rate : float
-            The chance that a state was misrecorded as another. The intervals then show how far such errors could
-            move the estimate.
+            The chance that a state was misrecorded as another. The intervals then show how far such
+            errors could move the estimate.
         percentile : bool
-            Give the plain percentiles of the replicates, as the paper's figures do, in place of intervals corrected
-            for bias. They fall short of their level, and come with a warning.
+            Give the plain percentiles of the replicates, as the paper's figures do, in place of
+            intervals corrected for bias. They fall short of their level, and come with a warning.
         seed : int or numpy.random.Generator
             Source of randomness.
 
@@ -182,9 +183,10 @@ class InhomogeneousResults(Results):
         t1, t2 : time
             With ``t1 <= t2``. On the discrete clock, ``"intensity"`` needs them whole steps apart.
         method : {"intensity", "dual"}
-            ``"intensity"`` multiplies up a generator or one-step matrix fitted to consecutive observations. It
-            holds for times near or far, and satisfies the Chapman-Kolmogorov equations. ``"dual"`` is the paper's
-            ratio of dual-state to state probabilities, which is for distant times only, and warns otherwise.
+            ``"intensity"`` multiplies up a generator or one-step matrix fitted to consecutive
+            observations. It holds for times near or far, and satisfies the Chapman-Kolmogorov
+            equations. ``"dual"`` is the paper's ratio of dual-state to state probabilities, which
+            is for distant times only, and warns otherwise.
         at : dict, optional
             The stratum, if there are several.
 
@@ -250,7 +252,8 @@ class InhomogeneousResults(Results):
         times : array_like, optional
             The later times. By default a grid up to the last time observed.
         method : {"intensity", "dual"}
-            As in `transition_matrix`. The first takes its bands from the likelihood, the second from the bootstrap.
+            As in `transition_matrix`. The first takes its bands from the likelihood, the second
+            from the bootstrap.
         alpha : float
             One minus the confidence level.
         at : dict, optional
@@ -265,7 +268,8 @@ class InhomogeneousResults(Results):
         Returns
         -------
         DataFrame
-            The time and stratum columns, ``from_state``, ``to_state``, ``estimate``, ``lower`` and ``upper``.
+            The time and stratum columns, ``from_state``, ``to_state``, ``estimate``, ``lower`` and
+            ``upper``.
         """
         data = self._data
         fit = self._fit
@@ -289,13 +293,14 @@ class InhomogeneousResults(Results):
     def gof_test(self, periods: int | None = None) -> TestResult:
         """Test that the transition law is constant in time, within each stratum.
 
-        The periods are compared with each other, so misfit that they all share does not count, and the variance
-        allows for subjects who differ. No bandwidth is involved.
+        The periods are compared with each other, so misfit that they all share does not count, and
+        the variance allows for subjects who differ. No bandwidth is involved.
 
         Parameters
         ----------
         periods : int, optional
-            How many periods, each with about equally much data. By default 2 to 6, as the changes of state allow.
+            How many periods, each with about equally much data. By default 2 to 6, as the changes
+            of state allow.
 
         Returns
         -------

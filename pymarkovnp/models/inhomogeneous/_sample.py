@@ -9,7 +9,8 @@ from pymarkovnp._types import Array
 from pymarkovnp.terms._record import RecordData
 
 TINY = 1e-300  # stands for a divisor of zero
-OFF_ROUND = 0.99873104  # shrinks a step, so that a grid misses the round times at which data tend to lie
+# Shrinks a step, so that a grid misses the round times at which data tend to lie.
+OFF_ROUND = 0.99873104
 _OUTLYING = 0.99  # the quantile beyond which a gap is not typical
 _MARGIN = 0.1  # of the span: how far beyond the data estimates are given
 
@@ -132,7 +133,8 @@ class Sample:
 
     def within(self, times: Array) -> Array:
         """Which times lie among the data, or beyond them by at most a tenth of their span or one gap."""
-        margin = max(_MARGIN * self.span, self.typical_gap) * (1 + 1e-9)  # the limit itself is within
+        # The limit itself is within.
+        margin = max(_MARGIN * self.span, self.typical_gap) * (1 + 1e-9)
         return (times >= self.limits[0] - margin) & (times <= self.limits[1] + margin)
 
     @cached_property

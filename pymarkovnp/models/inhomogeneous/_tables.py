@@ -26,7 +26,8 @@ from pymarkovnp.terms._record import RecordData
 _COLUMNS = ("estimate", "lower", "upper")
 _REPLICATES = 500
 _LEAST_REPLICATES = 20
-_OVERLAP = 3  # kernel deviations, within which the windows around two times share their observations
+# Kernel deviations, within which the windows around two times share their observations.
+_OVERLAP = 3
 _STEP_ROUNDING = 1e-6  # a lag this close to whole steps is whole; looser than for data, since users type it
 
 

@@ -20,7 +20,8 @@ LEAST_EXPECTED = 4  # a smaller count is pooled with others
 _GAP_CLASSES = 5
 _HAZARD_CLASSES = 20  # of the time since the last visit; no fitted chain smooths these, so they are finer
 _LEAST_OVERLAP = 0.5  # of the information on the periods, which must survive matching the gaps
-_LEAST_VARIANCE = 0.05  # a contrast with less than this share of its cells' variance is all but fixed
+# A contrast with less than this share of its cells' variance is all but fixed.
+_LEAST_VARIANCE = 0.05
 _NO_VARIANCE = 1e-12
 _MOST_LEVERAGE = 0.9
 
@@ -113,7 +114,8 @@ def _tested_cells(expected: Array, dated: bool) -> Array:
 def _standard_contrasts(cells: Array, noise: Array, kind: Array, shares: Array) -> Array:
     """(periods × S, contrasts): uncorrelated combinations of the cells, with variance 1.
 
-    The products of `noise` estimate a trial's covariance, and `shares` divides each kind among the periods.
+    The products of `noise` estimate a trial's covariance, and `shares` divides each kind among the
+    periods.
     """
     own, common = np.zeros((2, cells.shape[1], cells.shape[1]))
     for code, share in enumerate(shares):

@@ -12,8 +12,9 @@ def walk(
 ) -> None:
     """Run one chain for each of (replicates, S, slots) counts, and add up the states that it visits.
 
-    `totals` holds (blocks, S + 1, S - 1) cumulative chances, of which the last row starts a record where
-    `fresh`. If `errors` has rows, each state is recorded through those (S, S - 1) cumulative chances.
+    `totals` holds (blocks, S + 1, S - 1) cumulative chances, of which the last row starts a record
+    where `fresh`. If `errors` has rows, each state is recorded through those (S, S - 1) cumulative
+    chances.
     """
     last = totals.shape[2]
     for replicate in range(len(counts)):
