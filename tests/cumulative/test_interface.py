@@ -230,3 +230,10 @@ def test_plots_of_two_lags_and_strata():
     assert len(strata.plot(plt.subplots()[1]).lines) == 4
     for ax in axes:
         ax.figure.canvas.draw()
+
+
+def test_the_results_know_their_model():
+    model = Model(X)
+    res = model.fit()
+    assert res.model is model
+    assert res.formula == "x ~ lag(x)"

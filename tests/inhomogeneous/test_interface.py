@@ -254,3 +254,16 @@ def test_small_messy_frames_give_valid_results_or_a_data_error(frame, formula, s
             np.diff([0 * known.lower, known.lower, known.estimate, known.upper, 0 * known.upper + 1], axis=0) >= 0
         ).all()
         assert_allclose(known.estimate.to_numpy().reshape(-1, len(res.states)).sum(axis=1), 1)
+
+
+def test_the_results_know_their_model():
+    model = InhomogeneousMarkov.from_formula("state ~ time", naive.sticky(60, 2, keep=0.7, seed=0))
+    res = model.fit()
+    assert res.model is model
+    assert res.formula == "state ~ time"
+
+
+def test_half_steps_are_not_whole_however_large_the_times():
+    time = 2.0**50 + 1.5 * np.arange(40)
+    data = pd.DataFrame({"time": time, "state": np.arange(40) // 3 % 2})
+    assert InhomogeneousMarkov.from_formula("state ~ time", data).clock == "continuous"
