@@ -74,19 +74,19 @@ def collect_warnings(mute_libraries: bool = False) -> Iterator[list[MarkovWarnin
         _collected.reset(token)
 
 
-def outside_caller() -> tuple[FrameType | None, int]:
+def outside_caller(inside: tuple[str, ...] = ("pymarkovnp.",)) -> tuple[FrameType | None, int]:
     """The first frame outside this package, if there is one, and its `stacklevel` for the caller."""
     level = 1
     frame: FrameType | None = sys._getframe(1)
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("pymarkovnp."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(inside):
         frame = frame.f_back
         level += 1
     return frame, level
 
 
 def warn(message: str, category: type[MarkovWarning] = ReliabilityWarning) -> None:
-    """Warn, pointing at the first caller outside this package."""
+    """Warn, pointing at the first caller outside this package and its bridge to R."""
     if (collected := _collected.get()) is not None:
         collected.append(category(message))
         return
-    warnings.warn(message, category, stacklevel=outside_caller()[1])
+    warnings.warn(message, category, stacklevel=outside_caller(("pymarkovnp.", "r_compat."))[1])

@@ -1,11 +1,10 @@
 """Compute a fit again in R."""
 
 import importlib
-import warnings
 from typing import Any
 
-from pymarkovnp import DataError, MarkovWarning
-from pymarkovnp._types import At
+from pymarkovnp import DataError
+from pymarkovnp._door import At, collect_warnings
 from r_compat._report import CheckReport, Ledger
 
 # For each class of results: its model, and the module and function that check it.
@@ -57,7 +56,6 @@ def cross_check(results: Any, at: At = None, *, null: Any = None, start: Any = N
     if not extra and (null is not None or start is not None):
         raise DataError(f"null and start are for a CumulativeRegressogram. Leave them out for a {model}.")
     ledger, check = Ledger(), getattr(importlib.import_module(f"r_compat._check_{module}"), f"check_{name}")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MarkovWarning)  # a missing estimate becomes a line of the report
+    with collect_warnings():  # a missing estimate becomes a line of the report
         check(ledger, results, at, *extra)
     return ledger.report(f"{model} against R")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from r_compat._haven import is_labelled, read_labelled
 from r_compat._node import Node
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
@@ -17,9 +18,9 @@ def decode(node: Node | None, labelled: bool) -> Any:
     """
     if node is None:
         return None
-    names = _strings(node.attributes.get("names"))
+    names = node.strings("names")
     if isinstance(node.values, list):
-        if "data.frame" in _strings(node.attributes.get("class")):
+        if "data.frame" in node.strings("class"):
             return _frame(node, labelled)
         items = [decode(item, labelled) for item in node.values]
         return dict(zip(_distinct(names), items, strict=True)) if "names" in node.attributes else items
@@ -33,10 +34,6 @@ def decode(node: Node | None, labelled: bool) -> Any:
     return column
 
 
-def _strings(node: Node | None) -> list[str]:
-    return [] if node is None else list(node.values)
-
-
 def _distinct(names: list[str]) -> list[Any]:
     """Keys for a list's items: the position, from 0, where a name is empty or taken."""
     keys: dict[Any, None] = {}
@@ -45,12 +42,13 @@ def _distinct(names: list[str]) -> list[Any]:
     return list(keys)
 
 
-def _column(node: Node) -> Any:
+def _column(node: Node, name: str = "a vector") -> Any:
     """A flat numpy array, or a pandas array where numpy has no such type or no missing value for it."""
-    classes = _strings(node.attributes.get("class"))
+    if is_labelled(node):
+        node = read_labelled(node, name)
+    classes = node.strings("class")
     values = node.values
-    absent = np.zeros(len(values), dtype=bool)
-    absent[node.missing] = True
+    absent = node.is_missing
     if "factor" in classes:
         return _factor(node, absent, "ordered" in classes)
     if {"Date", "POSIXct", "difftime"} & set(classes):
@@ -72,13 +70,15 @@ def _factor(node: Node, absent: np.ndarray, ordered: bool) -> pd.Categorical:
     real = np.setdiff1d(np.arange(len(levels.values)), levels.missing)  # addNA() makes NA a level
     codes = np.full(len(levels.values) + 1, -1)
     codes[real + 1] = np.arange(len(real))
-    return pd.Categorical.from_codes(codes[np.where(absent, 0, node.values)], list(levels.values[real]), ordered)
+    positions = np.where(absent, 0, node.values)
+    return pd.Categorical.from_codes(codes[positions], list(levels.values[real]), ordered)
 
 
 def _times(node: Node, values: np.ndarray, classes: list[str]) -> Any:
-    unit = "days" if "Date" in classes else (_strings(node.attributes.get("units")) or ["secs"])[0]
+    unit = "days" if "Date" in classes else (node.strings("units") or ["secs"])[0]
     known = np.isfinite(values)
-    spans = np.round(np.where(known, values, 0) * _SECONDS[unit] * 1e6).astype(np.int64).astype("timedelta64[us]")
+    microseconds = np.round(np.where(known, values, 0) * _SECONDS[unit] * 1e6)
+    spans = microseconds.astype(np.int64).astype("timedelta64[us]")
     spans[~known] = np.timedelta64("NaT", "us")
     if "difftime" in classes:
         return pd.TimedeltaIndex(spans).array
@@ -86,8 +86,9 @@ def _times(node: Node, values: np.ndarray, classes: list[str]) -> Any:
     if "Date" in classes:
         return times.array
     times = times.tz_localize("UTC")
+    zone = (node.strings("tzone") or [""])[0]
     try:
-        return times.tz_convert((_strings(node.attributes.get("tzone")) or [""])[0] or "UTC").array
+        return times.tz_convert(zone or "UTC").array
     except (KeyError, ValueError):  # a zone that Python does not know: the instants are the same
         return times.array
 
@@ -101,9 +102,9 @@ def _array(node: Node, column: Any, labelled: bool) -> Any:
     if not labelled or "dimnames" not in node.attributes:
         return array
     dimnames = node.attributes["dimnames"]
-    titles = _strings(dimnames.attributes.get("names")) or [""] * len(shape)
+    titles = dimnames.strings("names") or [""] * len(shape)
     axes = [
-        pd.Index(_strings(labels) or range(size), name=title or None)
+        pd.Index(range(size) if labels is None else list(labels.values), name=title or None)
         for labels, size, title in zip(dimnames.values, shape, titles, strict=True)
     ]
     if len(shape) == 2:
@@ -113,8 +114,9 @@ def _array(node: Node, column: Any, labelled: bool) -> Any:
 
 def _frame(node: Node, labelled: bool) -> pd.DataFrame:
     rows = int(node.attributes["rows"].values[0])
-    names, columns = [], []
-    for name, item in zip(_strings(node.attributes.get("names")), node.values, strict=True):
+    names: list[str] = []
+    columns: list[pd.Series] = []
+    for name, item in zip(node.strings("names"), node.values, strict=True):
         if "rows" in item.attributes or len(item.values) != rows:  # a matrix or a data frame held as one column
             inner = pd.DataFrame(decode(item, True)).reset_index(drop=True)
             names += [f"{name}.{label}" for label in inner.columns]
@@ -124,7 +126,7 @@ def _frame(node: Node, labelled: bool) -> pd.DataFrame:
         if isinstance(item.values, list):
             columns.append(pd.Series([decode(entry, labelled) for entry in item.values], dtype=object))
         else:
-            columns.append(pd.Series(_column(item)))
+            columns.append(pd.Series(_column(item, repr(name))))
     frame = pd.DataFrame(dict(enumerate(columns)), index=pd.RangeIndex(rows))
     frame.columns = pd.Index(names)
     labels = node.attributes.get("row.names")

@@ -14,6 +14,8 @@ from pymarkovnp import DataError
 from r_compat._node import Node
 
 _LARGEST_INTEGER = 2**31 - 1
+_LARGEST_EXACT_DOUBLE = 2**53
+_SECONDS_IN_A_DAY = 86400
 
 
 def tagged(node: Node, **attributes: Any) -> Node:
@@ -69,12 +71,19 @@ def _array(array: np.ndarray) -> Node:
     return tagged(node, dim=list(array.shape)) if array.ndim > 1 else node
 
 
+def has_row_names(frame: pd.DataFrame) -> bool:
+    """Whether R can take the index for row names."""
+    return frame.index.inferred_type == "string" and frame.index.is_unique
+
+
 def _frame(frame: pd.DataFrame) -> Node:
     columns = Node([_column(frame.iloc[:, k]) for k in range(frame.shape[1])])
-    labelled = frame.index.inferred_type == "string" and frame.index.is_unique
-    rows = text(frame.index) if labelled else np.arange(1, len(frame) + 1)
-    if not labelled and len(frame):
+    if has_row_names(frame):
+        rows = text(frame.index)
+    elif len(frame):
         rows = Node(np.array([0, -len(frame)], dtype=np.int32), np.array([0]))  # R's mark for automatic row names
+    else:
+        rows = Node(np.empty(0, dtype=np.int32))
     return tagged(columns, names=text(frame.columns), row_names=rows, class_="data.frame")
 
 
@@ -89,7 +98,7 @@ def _column(column: pd.Series) -> Node:
     if kind == "integer":
         whole = column.to_numpy(dtype=object, na_value=0) if column.hasnans else column.to_numpy()
         size = max(abs(int(whole.max(initial=0))), abs(int(whole.min(initial=0))))
-        if size <= 2**53:
+        if size <= _LARGEST_EXACT_DOUBLE:
             return Node(whole.astype(np.int32 if size <= _LARGEST_INTEGER else float), missing)
     if kind in ("floating", "mixed-integer-float", "decimal"):
         return Node(column.to_numpy(dtype=float, na_value=np.nan), missing)
@@ -120,7 +129,7 @@ def _instants(column: pd.Series, kind: str, missing: np.ndarray) -> Node:
     zone = times.tz
     stamps = (times if zone is None else times.tz_convert(None)).to_numpy()
     seconds = (stamps - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-    if zone is None and not (np.nan_to_num(seconds) % 86400).any():
-        return tagged(Node(seconds / 86400, missing), class_="Date")
+    if zone is None and not (np.nan_to_num(seconds) % _SECONDS_IN_A_DAY).any():
+        return tagged(Node(seconds / _SECONDS_IN_A_DAY, missing), class_="Date")
     name = getattr(zone, "key", None) or getattr(zone, "zone", None) or "UTC"
     return tagged(Node(seconds, missing), class_=["POSIXct", "POSIXt"], tzone=name)

@@ -6,7 +6,6 @@ from typing import Any
 
 from pymarkovnp import DataError
 from r_compat._decode import decode
-from r_compat._errors import RError
 from r_compat._session import evaluate, require
 
 _DATASET = """function(package, name) {
@@ -18,6 +17,9 @@ _DATASET = """function(package, name) {
   utils::data(list = file, package = package, envir = found)
   list(value = found[[name]])
 }"""
+_READ_RDS = """function(path) tryCatch(list(value = readRDS(path)), error = function(condition) {
+  list(failure = conditionMessage(condition))
+})"""
 
 
 def dataset(package: str, name: str) -> Any:
@@ -57,17 +59,17 @@ def read_rds(path: str | os.PathLike[str]) -> Any:
     object
         A data frame or a matrix with names as a DataFrame, a named list or S4 object as a dict, a named vector as
         a Series, and other vectors as arrays or scalars. Factors become categoricals with the same levels in the
-        same order, dates and times become datetimes, and NA stays missing in every type.
+        same order, dates and times become datetimes, and NA stays missing in every type. In haven's labelled
+        columns, user-defined missing codes become missing, and if every other value has a label the column becomes a
+        categorical of the labels, in the order of their codes.
     """
     file = Path(path).expanduser().resolve()
     if not file.is_file():
         raise FileNotFoundError(f"There is no file {file}.")
-    try:
-        return decode(evaluate("function(path) readRDS(path)", {"path": file}), labelled=True)
-    except RError as error:
-        if not str(error).startswith("R says"):
-            raise
+    found = decode(evaluate(_READ_RDS, {"path": file}), labelled=True)
+    if "failure" in found:
         raise DataError(
-            f"{file} cannot be read as an .rds file ({error}). For an .RData file, load() it in R and saveRDS() one "
-            "object."
-        ) from None
+            f"{file} cannot be read as an .rds file (R says: {found['failure']}). "
+            "For an .RData file, load() it in R and saveRDS() one object."
+        )
+    return found["value"]

@@ -1,21 +1,21 @@
 """R's matrix logarithm, and ours judged beside it."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pymarkovnp import DataError, NoLogarithmWarning, linalg
-from pymarkovnp._checks import check_choice
-from pymarkovnp._types import Array
-from pymarkovnp.linalg._stacks import like, read_stack
+from pymarkovnp._door import Array, check_choice, collect_warnings, like, read_stack, warn
 from r_compat._report import AGREE, DISAGREE, PYTHON_WRONG, R_WRONG, CheckReport, Ledger
 from r_compat._session import call, script
 
 METHODS = ("Higham08", "Eigen")
 _EPSILON = float(np.finfo(float).eps)
-_LARGE_RESIDUAL = 1e-6
+_LARGE_RESIDUAL = 1e-6  # no rounding explains this
+_CLEARLY_LARGER = 4  # two sound methods' residuals can differ by a smaller factor
+_RELATIVE_TOLERANCE = 1e-10
+_ROUNDINGS = 50  # rounding A alone moves its logarithm by up to about this many ε, times its condition number
 
 
 def logm(A: ArrayLike, method: str = "Higham08") -> Any:
@@ -40,7 +40,7 @@ def logm(A: ArrayLike, method: str = "Higham08") -> Any:
     logs = call(source, A=read_stack(A, "A"), method=method)
     if lacking := int(np.isnan(logs).any(axis=(1, 2)).sum()):
         message = f"expm::logm gave no real logarithm for {lacking:,} of {len(logs):,} matrices. The result is NaN."
-        warnings.warn(message, NoLogarithmWarning, stacklevel=2)
+        warn(message, NoLogarithmWarning)
     return like(logs, A)
 
 
@@ -72,8 +72,7 @@ def check_logm(A: ArrayLike) -> CheckReport:
 def compare_logarithms(ledger: Ledger, stack: Array, labels: list[str]) -> None:
     """Add a row for each matrix and each of R's methods."""
     ledger.require("expm")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NoLogarithmWarning)
+    with collect_warnings():  # a missing logarithm becomes a line of the report
         ours = linalg.logm(stack)
     found = call(script("matrices", "logm"), A=stack, ours=ours)
     for method in METHODS:
@@ -86,8 +85,7 @@ def compare_logarithms(ledger: Ledger, stack: Array, labels: list[str]) -> None:
 def _row(ours: dict[str, Any], theirs: dict[str, Any], exists: bool, condition: float) -> dict[str, Any]:
     gaps = np.abs(ours["logs"] - theirs["logs"])
     entry = int(np.nan_to_num(gaps).argmax())
-    # Rounding A alone moves its logarithm by about the second term.
-    tolerance = 1e-10 * np.abs(ours["logs"]).max() + 50 * _EPSILON * condition
+    tolerance = _RELATIVE_TOLERANCE * np.abs(ours["logs"]).max() + _ROUNDINGS * _EPSILON * condition
     verdict, note = _judge(ours, theirs, exists, bool(gaps.max() <= tolerance))
     return {
         "python": ours["logs"].flat[entry],
@@ -102,7 +100,8 @@ def _row(ours: dict[str, Any], theirs: dict[str, Any], exists: bool, condition: 
 
 
 def _judge(ours: dict[str, Any], theirs: dict[str, Any], exists: bool, close: bool) -> tuple[str, str]:
-    mine, other = ours["residual"], theirs["residual"]
+    mine = ours["residual"]
+    other = theirs["residual"]
     if not exists:
         absent = "An eigenvalue is zero or negative, so there is no real principal logarithm"
         if not np.isnan(mine):
@@ -115,12 +114,14 @@ def _judge(ours: dict[str, Any], theirs: dict[str, Any], exists: bool, close: bo
     if close:
         return AGREE, ""
     residuals = f"The residual is {mine:.1e} for Python and {other:.1e} for R."
-    if not ours["principal"] or mine > _LARGE_RESIDUAL:
-        return PYTHON_WRONG, residuals if ours["principal"] else "Python's logarithm is not the principal one."
+    if not ours["principal"]:
+        return PYTHON_WRONG, "Python's logarithm is not the principal one."
+    if mine > _LARGE_RESIDUAL:
+        return PYTHON_WRONG, residuals
     if np.isnan(other):
         return R_WRONG, f"R gave no answer, and Python's has residual {mine:.1e}."
-    if other > 4 * max(mine, _EPSILON):
+    if other > _CLEARLY_LARGER * max(mine, _EPSILON):
         return R_WRONG, residuals
-    if mine > 4 * max(other, _EPSILON):
+    if mine > _CLEARLY_LARGER * max(other, _EPSILON):
         return PYTHON_WRONG, residuals
     return (DISAGREE, residuals) if theirs["principal"] else (R_WRONG, "R's logarithm is not the principal one.")

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymarkovnp import __version__
+from pymarkovnp._door import make_summary
 from r_compat._session import require
 
 if TYPE_CHECKING:
@@ -22,6 +24,7 @@ UNCHECKED = "not checked"
 OWN = "our own R script"
 COLUMNS = ["quantity", "where", "python", "r", "difference", "tolerance", "verdict", "source", "note"]
 _VERDICTS = (PYTHON_WRONG, DISAGREE, R_WRONG, AGREE, UNCHECKED)
+_LEAST_TOLERANCE = 1e-200  # stands for 0 in a ratio
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,13 +63,7 @@ class CheckReport:
         return self.ok
 
     def __repr__(self) -> str:
-        return f"<CheckReport: {self.title}; {self._outcome()}>"
-
-    def _outcome(self) -> str:
-        counts = self.table["verdict"].value_counts()
-        tally = ", ".join(f"{verdict}: {counts[verdict]:,}" for verdict in _VERDICTS if verdict in counts)
-        word = "passed" if self.ok else "FAILED" if DISAGREE in counts or PYTHON_WRONG in counts else "INCOMPLETE"
-        return f"{word} ({tally})"
+        return f"<CheckReport: {self.title}; {outcome(self)}>"
 
     def summary(self) -> "Summary":
         """Report the versions, the worst number of each quantity, and what was not checked.
@@ -76,19 +73,19 @@ class CheckReport:
         statsmodels.iolib.summary.Summary
             Prints as text, and has ``as_html()`` and ``as_latex()``.
         """
-        from pymarkovnp.report._summary import make_summary
-
-        table = self.table
-        compared, skipped = table[table["verdict"] != UNCHECKED], table[table["verdict"] == UNCHECKED]
+        is_skipped = self.table["verdict"] == UNCHECKED
+        compared = self.table[~is_skipped]
+        skipped = self.table[is_skipped]
         facts = [
-            ("Result", self._outcome()),
+            ("Result", outcome(self)),
             ("Versions", ", ".join(f"{name} {version}" for name, version in self.versions.items())),
         ]
         for number, (note, rows) in enumerate(skipped.groupby("note", sort=False)):
             names = "; ".join(rows["quantity"].unique())
             count = f" ({len(rows):,} values)" if (rows["where"] != "").any() else ""
             facts.append(("Not checked" if number == 0 else "Nor", f"{names}{count}. {note}"))
-        tables, notes = [], list(self.notes)
+        tables = []
+        notes = list(self.notes)
         for source, rows in compared.groupby("source", sort=False):
             groups = [group for _, group in rows.groupby(["quantity", "verdict"], sort=False)]
             tables.append((f"Against {source}", pd.DataFrame([_line(group) for group in groups])))
@@ -102,8 +99,18 @@ class CheckReport:
         return make_summary(self.title, facts, tables, notes=notes)
 
 
+def outcome(report: CheckReport) -> str:
+    """One word, and how many rows have each verdict."""
+    counts = report.table["verdict"].value_counts()
+    tally = ", ".join(f"{verdict}: {counts[verdict]:,}" for verdict in _VERDICTS if verdict in counts)
+    if DISAGREE in counts or PYTHON_WRONG in counts:
+        return f"FAILED ({tally})"
+    return f"passed ({tally})" if report.ok else f"INCOMPLETE ({tally})"
+
+
 def _worst(rows: pd.DataFrame) -> pd.Series:
-    return rows.iloc[int((rows["difference"] / rows["tolerance"].clip(lower=1e-200)).fillna(-1).to_numpy().argmax())]
+    excess = rows["difference"] / rows["tolerance"].clip(lower=_LEAST_TOLERANCE)
+    return rows.iloc[int(excess.fillna(-1).to_numpy().argmax())]
 
 
 def _line(rows: pd.DataFrame) -> dict[str, Any]:
@@ -139,6 +146,17 @@ def describe(frame: pd.DataFrame) -> list[str]:
     return [", ".join(column[row] for column in columns) for row in range(len(frame))]
 
 
+def _judge(ours: float, theirs: float, is_close: bool, excuse: tuple[str, str] | None) -> tuple[str, str]:
+    """The verdict on one number, and its note."""
+    if np.isnan(ours):
+        return UNCHECKED, "The fit has no estimate there."
+    if np.isnan(theirs):
+        return UNCHECKED, "R gave no number."
+    if is_close:
+        return AGREE, ""
+    return excuse or (DISAGREE, "")
+
+
 class Ledger:
     """Collects comparisons. A number that either side lacks is never counted as agreement."""
 
@@ -168,18 +186,15 @@ class Ledger:
         excuse: tuple[str, str] | None = None,
     ) -> None:
         """Add a row for each number. `excuse` is the verdict and the evidence for those beyond the tolerance."""
-        ours, theirs = np.asarray(python, dtype=float), np.asarray(r, dtype=float).ravel()
+        ours = np.asarray(python, dtype=float)
+        theirs = np.asarray(r, dtype=float).ravel()
         limits = np.broadcast_to(np.asarray(tolerance, dtype=float), ours.shape).ravel().tolist()
         labels = [where] if isinstance(where, str) else where
         for label, a, b, limit in zip(labels, ours.ravel().tolist(), theirs.tolist(), limits, strict=True):
             difference = 0.0 if a == b else abs(a - b)
-            if np.isnan(a) or np.isnan(b):
-                verdict, note = UNCHECKED, "The fit has no estimate there." if np.isnan(a) else "R gave no number."
-            else:
-                verdict, note = (AGREE, "") if difference <= limit else excuse or (DISAGREE, "")
-            self.rows.append(
-                dict(zip(COLUMNS, (quantity, label, a, b, difference, limit, verdict, source, note), strict=True))
-            )
+            verdict, note = _judge(a, b, difference <= limit, excuse)
+            row = (quantity, label, a, b, difference, limit, verdict, source, note)
+            self.rows.append(dict(zip(COLUMNS, row, strict=True)))
 
     def skip(self, quantity: str, reason: str, essential: bool = False) -> None:
         """List something that was not checked, once. If it is `essential`, the report cannot pass."""
@@ -190,10 +205,7 @@ class Ledger:
 
     def report(self, title: str) -> CheckReport:
         """The finished report."""
-        from pymarkovnp import __version__
-
         table = pd.DataFrame(self.rows)
         table = table.reindex(columns=[*COLUMNS, *(name for name in table.columns if name not in COLUMNS)])
-        return CheckReport(
-            title, table, {"pymarkovnp": __version__, **self._versions}, tuple(self._notes), self._complete
-        )
+        versions = {"pymarkovnp": __version__, **self._versions}
+        return CheckReport(title, table, versions, tuple(self._notes), self._complete)

@@ -3,6 +3,7 @@
 It uses rpy2's low-level interface with conversions of its own, so no rpy2 converter is read or changed.
 """
 
+import contextlib
 import functools
 import importlib.metadata
 import importlib.resources
@@ -11,23 +12,27 @@ import os
 import shutil
 import signal
 import threading
-import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pymarkovnp import MarkovWarning
+from pymarkovnp._door import collect_warnings, warn
 from r_compat._decode import decode
 from r_compat._encode import encode
 from r_compat._errors import RError
 from r_compat._node import Node
+from r_compat._versions import remedy
 
 _STARTING = threading.Lock()
 # rpy2 exports R's search path, with which a child process, such as a Dask worker, can load the wrong libpython.
 _LIBRARY_PATHS = ("LD_LIBRARY_PATH", "DYLD_FALLBACK_LIBRARY_PATH")
 _INSTALL_R = "Install R from https://www.r-project.org (on Debian or Ubuntu: apt-get install r-base-core r-base-dev)"
-_INSTALL_RPY2 = 'pip install "rpy2>=3.5.17,<3.6"'
+_VERSIONS = """function(packages) lapply(c("base", unlist(packages)), function(name) {
+  if (nzchar(name) && nzchar(system.file(package = name))) utils::packageDescription(name)$Version
+})"""
 
 
 def script(*names: str) -> str:
@@ -43,34 +48,18 @@ def _absent() -> str | None:
         return f"R_HOME is {home!r}, which holds no R. Unset it, or set it to what `R RHOME` prints."
     has_rpy2 = importlib.util.find_spec("rpy2") is not None
     if not home and not shutil.which("R") and os.name != "nt":  # on Windows, rpy2 asks the registry
-        then = "" if has_rpy2 else f" Then run: {_INSTALL_RPY2}"
+        then = "" if has_rpy2 else " Then run: python -m r_compat --install-rpy2"
         return f"R was not found. {_INSTALL_R}, and put it on the PATH or set R_HOME.{then}"
-    return None if has_rpy2 else f"rpy2 is not installed. Run: {_INSTALL_RPY2}"
+    return None if has_rpy2 else f"rpy2 is not installed. {remedy()}"
 
 
-@functools.cache
-def _start() -> Any:
-    """R's side of `call`, or the reason why R does not start."""
-    if problem := _absent():
-        return problem
-    handler, libraries = signal.getsignal(signal.SIGINT), {name: os.environ.get(name) for name in _LIBRARY_PATHS}
+@contextlib.contextmanager
+def _process_kept_as_it_is() -> Iterator[None]:
+    """Undo what starting R does to the library search path and to Ctrl-C."""
+    handler = signal.getsignal(signal.SIGINT)
+    libraries = {name: os.environ.get(name) for name in _LIBRARY_PATHS}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # rpy2 remarks on threads and on environment variables
-            from rpy2 import rinterface
-            from rpy2.rinterface_lib import embedded, openrlib
-
-            with openrlib.rlock:
-                if not embedded.isinitialized():
-                    rinterface.initr()
-                base = rinterface.baseenv
-                return base["eval"](rinterface.parse(script("session")), base["new.env"](parent=base))
-    except Exception as error:
-        return (
-            f"rpy2 is installed but does not load with this R ({type(error).__name__}: {error}). rpy2 3.6 needs a "
-            "newer R than 4.2, and rpy2 must be built for the R in use. Run: pip install --force-reinstall "
-            '--no-cache-dir "rpy2>=3.5.17,<3.6"'
-        )
+        yield
     finally:
         for name, value in libraries.items():
             os.environ[name] = value or ""  # set first, so that what R set outside Python's view is removed too
@@ -78,6 +67,27 @@ def _start() -> Any:
                 del os.environ[name]
         if handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, handler)
+
+
+@functools.cache
+def _start() -> Any:
+    """R's side of `call`, or the reason why R does not start."""
+    if problem := _absent():
+        return problem
+    try:
+        # rpy2 remarks on threads and on environment variables.
+        with _process_kept_as_it_is(), collect_warnings(mute_libraries=True):
+            from rpy2 import rinterface
+            from rpy2.rinterface_lib import embedded, openrlib
+
+            with openrlib.rlock:
+                if not embedded.isinitialized():
+                    rinterface.initr()
+                base = rinterface.baseenv
+                code = rinterface.parse(script("markovnp/R/nodes", "session"))
+                return base["eval"](code, base["new.env"](parent=base))
+    except Exception as error:
+        return f"rpy2 is installed but does not load with this R ({type(error).__name__}: {error}). {remedy()}"
 
 
 def problem() -> str | None:
@@ -113,12 +123,8 @@ def available(*packages: str) -> bool:
 
 def versions(*packages: str) -> dict[str, str | None]:
     """The versions of R, rpy2 and some R packages; None for a package that is not installed."""
-    found = call(
-        """function(packages) lapply(c("base", unlist(packages)), function(name)
-            if (nzchar(name) && nzchar(system.file(package = name))) utils::packageDescription(name)$Version)""",
-        packages=packages,
-    )
-    return {"R": found[0], "rpy2": importlib.metadata.version("rpy2"), **dict(zip(packages, found[1:], strict=True))}
+    of_r, *of_packages = call(_VERSIONS, packages=packages)
+    return {"R": of_r, "rpy2": importlib.metadata.version("rpy2"), **dict(zip(packages, of_packages, strict=True))}
 
 
 def require(*packages: str) -> dict[str, str]:
@@ -149,9 +155,10 @@ def evaluate(source: str, arguments: dict[str, Any], convert: bool = True) -> An
     with openrlib.rlock:  # R has one thread; every R object made here is also released under the lock
         value, error, said = _exchange(source, node, convert)
     if error:
-        raise RError(missing_packages(error[1]) if error[0] == "package" else " ".join([f"R says: {error[1]}", *said]))
+        kind, detail = error
+        raise RError(missing_packages(detail) if kind == "package" else " ".join([f"R says: {detail}", *said]))
     for message in said:
-        warnings.warn(f"R warns: {message}", MarkovWarning, stacklevel=3)
+        warn(f"R warns: {message}", MarkovWarning)
     return value
 
 

@@ -2,19 +2,23 @@
 
 import argparse
 import platform
-import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 
 import pymarkovnp as mnp
+from pymarkovnp._door import collect_warnings
 from r_compat._cross_check import cross_check
 from r_compat._files import dataset
 from r_compat._logm import check_logm
-from r_compat._report import CheckReport
+from r_compat._report import CheckReport, outcome
 from r_compat._session import missing_packages, problem, versions
+from r_compat._versions import install_rpy2
 
 PACKAGES = ("expm", "msm", "ctmcd", "markovchain")
+_FAILED = 1
+_NOT_INSTALLED = 2
 
 
 def _logarithms() -> CheckReport:
@@ -58,32 +62,51 @@ CHECKS = {
 }
 
 
+def _run_checks(missing: list[str], verbose: bool) -> bool:
+    """Run the checks whose packages are installed. Tell whether all of those passed."""
+    passed = True
+    for name, (check, needs) in CHECKS.items():
+        print(name, flush=True)
+        if set(needs) & set(missing):
+            print("    not run")
+            continue
+        with collect_warnings():
+            report = check()
+        passed &= report.ok
+        print(f"{report.summary()}\n" if verbose or not report.ok else f"    {outcome(report)}")
+    return passed
+
+
+def _check_installation(verbose: bool) -> int:
+    print(f"{'Python':<12} {platform.python_version()}")
+    print(f"{'pymarkovnp':<12} {mnp.__version__}")
+    if reason := problem():
+        print(f"\n{reason}")
+        return _NOT_INSTALLED
+    found = versions(*PACKAGES)
+    for name, version in found.items():
+        print(f"{name:<12} {version or 'not installed'}")
+    print()
+    missing = [name for name in PACKAGES if found[name] is None]
+    passed = _run_checks(missing, verbose)
+    if missing:
+        print(f"\n{missing_packages(*missing)}")
+    if not passed:
+        return _FAILED
+    return _NOT_INSTALLED if missing else 0
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Return 0 if all checks pass, 1 if one fails, and 2 if something is not installed."""
     parser = argparse.ArgumentParser("python -m r_compat", description="Check pymarkovnp against R.")
-    parser.add_argument("-v", "--verbose", action="store_true", help="print each check's full report")
-    verbose = parser.parse_args(arguments).verbose
-    print(f"{'Python':<12} {platform.python_version()}\n{'pymarkovnp':<12} {mnp.__version__}")
-    if reason := problem():
-        print(f"\n{reason}")
-        return 2
-    found = versions(*PACKAGES)
-    print(*(f"{name:<12} {version or 'not installed'}" for name, version in found.items()), "", sep="\n")
-    missing, failed = [name for name in PACKAGES if found[name] is None], False
-    for name, (check, needs) in CHECKS.items():
-        if set(needs) & set(missing):
-            print(f"{name}\n    not run")
-            continue
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", mnp.MarkovWarning)
-            report = check()
-        failed |= not report.ok
-        print(
-            name,
-            f"{report.summary()}\n" if verbose or not report.ok else f"    {report._outcome()}",
-            sep="\n",
-            flush=True,
-        )
-    if missing:
-        print(f"\n{missing_packages(*missing)}")
-    return 1 if failed else 2 if missing else 0
+    choice = parser.add_mutually_exclusive_group()
+    choice.add_argument("-v", "--verbose", action="store_true", help="print each check's full report")
+    choice.add_argument("--install-rpy2", action="store_true", help="replace rpy2 by the version that suits this R")
+    choice.add_argument("--r-package", action="store_true", help="print the R package's folder, for R CMD INSTALL")
+    options = parser.parse_args(arguments)
+    if options.install_rpy2:
+        return install_rpy2()
+    if options.r_package:
+        print(Path(__file__).with_name("markovnp"))
+        return 0
+    return _check_installation(options.verbose)

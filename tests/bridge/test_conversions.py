@@ -81,6 +81,25 @@ def test_read_rds_reads_other_shapes(tmp_path):
     assert found["nested"].to_dict("list") == {"id": [1, 2], "m.0": [1, 0], "m.1": [0, 1], "l": [1, "a"]}
 
 
+def test_read_rds_honours_havens_labels_and_missing_codes(tmp_path):
+    code = """{
+      spss <- function(x, ...) structure(x, ..., class = c("haven_labelled_spss", "haven_labelled", "vctrs_vctr"))
+      list2DF(list(
+        state = spss(c(2, 9, 1, NA), labels = c(well = 1, ill = 2, dead = 3, refused = 9), na_values = 9),
+        age = spss(c(30, 999, 40, 990), labels = c(unknown = 999), na_range = c(990, Inf)),
+        sex = spss(c("M", "F", "X", "M"), labels = c(male = "M", female = "F"), na_values = "X"),
+        twice = spss(c(1L, 2L, 3L, 1L), labels = c(other = 1L, other = 2L, own = 3L)),
+        scale = spss(c(1, 3, 5, 3), labels = c(never = 1, always = 5, skipped = NA))))
+    }"""
+    with pytest.warns(mnp.MarkovWarning, match="some values of 'scale' have labels .1 = 'never', 5 = 'always'"):
+        frame = from_r(code, tmp_path)
+    assert list(frame["state"].cat.categories) == ["well", "ill"] and list(frame["state"].cat.codes) == [1, -1, 0, -1]
+    np.testing.assert_array_equal(frame["age"], [30, np.nan, 40, np.nan])
+    assert frame["sex"].dropna().tolist() == ["male", "female", "male"]
+    assert frame["twice"].tolist() == ["other (1)", "other (2)", "own", "other (1)"]
+    assert frame["scale"].tolist() == [1, 3, 5, 3]
+
+
 def test_a_frame_comes_back_as_it_went(tmp_path):
     frame = pd.DataFrame(
         {

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import r_compat
-from r_compat import _session, _standard
+from r_compat import _session, _standard, _versions
 
 ROOT = Path(r_compat.__file__).parents[1]
 WITHOUT_R = """
@@ -53,12 +53,34 @@ def test_a_missing_or_unfitting_rpy2_is_named(tmp_path, monkeypatch):
     (tmp_path / "library" / "base").mkdir(parents=True)
     monkeypatch.setenv("R_HOME", str(tmp_path))
     monkeypatch.setitem(sys.modules, "rpy2", None)
-    assert _session._start.__wrapped__().startswith("rpy2 is not installed. Run: pip install")
+    assert _session._start.__wrapped__().startswith("rpy2 is not installed. For R")
     (tmp_path / "rpy2.py").write_text("raise ImportError('undefined symbol: R_getVar')")
     monkeypatch.delitem(sys.modules, "rpy2")
     monkeypatch.syspath_prepend(tmp_path)
     message = _session._start.__wrapped__()
-    assert "does not load with this R" in message and "R_getVar" in message and "rpy2>=3.5.17,<3.6" in message
+    assert "does not load with this R" in message and "R_getVar" in message and "-m pip install" in message
+
+
+@pytest.mark.skipif(os.name == "nt", reason="the stand-in for R is a shell script")
+@pytest.mark.parametrize(
+    ("banner", "named", "wanted"),
+    [
+        ("R version 4.2.2 Patched (2022-11-10)", "R 4.2.2", "rpy2==3.6.6 rpy2-rinterface==3.6.5"),
+        ("R version 4.4.3 (2025-02-28)", "R 4.4.3", "rpy2==3.6.6 rpy2-rinterface==3.6.5"),
+        ("R version 4.5.0 (2025-04-11)", "R 4.5.0", '"rpy2>=3.6.7"'),
+        ("R version 4.10.1", "R 4.10.1", '"rpy2>=3.6.7"'),
+        ("R Under development (unstable)", "R 4.5 or later", '"rpy2>=3.6.7"'),
+    ],
+)
+def test_the_remedy_suits_the_installed_r(banner, named, wanted, tmp_path, monkeypatch):
+    program = tmp_path / "bin" / "R"
+    program.parent.mkdir()
+    program.write_text(f"#!/bin/sh\necho '{banner}'\n")
+    program.chmod(0o755)
+    monkeypatch.setenv("R_HOME", str(tmp_path))
+    heading, uninstall, install = _versions.remedy().splitlines()
+    assert heading.startswith(f"For {named},") and "pip uninstall" in uninstall
+    assert sys.executable in install and wanted in install
 
 
 @pytest.mark.r
