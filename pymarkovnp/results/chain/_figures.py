@@ -58,6 +58,8 @@ def plot_fit(
 
 def _curve_times(surface: RateSurface, source: Source, horizon: Any) -> Array:
     setting = surface.setting
+    if horizon is None and not source.has_rows:
+        raise DataError("A stream does not keep how long its subjects were followed. Say how far to draw in horizon=.")
     if horizon is None:
         return Cohort(source.history("A plot without horizon=")).default_times(_CURVE_TIMES, percentile=100)
     times = np.linspace(0, setting.horizon(horizon), _CURVE_TIMES)
@@ -93,6 +95,8 @@ def _own_population(surface: RateSurface, source: Source) -> At:
     """The covariates at the first visits of subjects spread evenly through the data."""
     if not surface.setting.design.variables:
         return None
+    if not source.has_rows:
+        raise DataError("A stream does not keep its subjects' covariates to average over. Give its points in at=.")
     visits = source.history("A plot without at=").visits
     firsts = visits.first_visits
     return visits.columns.iloc[firsts[np.unique(np.linspace(0, len(firsts) - 1, _MOST_AVERAGED).astype(int))]]
@@ -112,7 +116,7 @@ def plot_survival(
     times = _curve_times(surface, source, horizon)
     alive = _shares(surface, times, _starting_chances(surface, source, start), 1.0 * ~setting.absorbing[:, None])
     curves = []
-    if at is None and start is None and setting.design.variables:
+    if at is None and start is None and setting.design.variables and source.has_rows:
         shares = Cohort(source.history("plot_survival() without at=")).expected(source, times)
         curves.append(("Fit, for the data's subjects", pd.DataFrame({"estimate": shares @ ~setting.absorbing})))
     elif at is None or len(points := surface.points(at)) > _MOST_CURVES:
