@@ -10,6 +10,7 @@ from pymarkovnp.chain._chain import Chain
 from pymarkovnp.chain._structure import build_chain
 from pymarkovnp.estimate._root import choose_gaps
 from pymarkovnp.estimate._strata import GIVEN, Options, check_method
+from pymarkovnp.models.stream._bends import StreamSurface
 from pymarkovnp.models.stream._plan import StreamPlan
 from pymarkovnp.models.stream._report import stream_cautions, stream_facts, stream_notes
 from pymarkovnp.models.stream._schedule import BandwidthSchedule
@@ -18,7 +19,6 @@ from pymarkovnp.models.stream._source import StreamSource
 from pymarkovnp.models.stream._state import StreamState
 from pymarkovnp.models.stream._sums import moment_exponents
 from pymarkovnp.results.chain._setting import Setting
-from pymarkovnp.results.kernel._surface import KernelSurface
 from pymarkovnp.terms._panel import VisitReader
 
 _FORM_IN_WORDS = {"batch": "one for each batch", "recursive": "recursive"}
@@ -100,7 +100,7 @@ def fit_stream(plan: StreamPlan, state: StreamState, method: str, gaps: object, 
     for caution in cautions:
         warn(caution)
     return StreamSource(
-        surface=KernelSurface(setting, options, smoothers),
+        surface=StreamSurface(setting, options, smoothers),
         smoothers=[smoother for smoother in smoothers if smoother is not None],
         gaps=seen,
         gap_counts=counts,

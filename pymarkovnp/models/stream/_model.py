@@ -55,7 +55,8 @@ class OnlinePanelMarkov:
         numeric and which strata are kept. Leave it out if the formula has no covariates.
     bandwidth : "auto", float or dict
         In each numeric term's own units. Unless the schedule is fixed, a number is the constant c of
-        c·m^(−decay), where m counts the paths. ``"auto"`` takes c from the term's standard deviation so far.
+        c·m^(−decay), where m counts the paths. ``"auto"`` takes c from the term's standard deviation so far,
+        and is too wide for a curve with narrow bends.
     schedule : {"auto", "fixed", "batch", "recursive"}
         One bandwidth, one for each call of `update`, or one for each path. ``"auto"`` is fixed if all
         bandwidths are numbers, and recursive otherwise.

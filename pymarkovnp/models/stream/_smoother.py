@@ -65,9 +65,17 @@ class CountSmoother:
         terms = len(self.units)
         return np.repeat([0, RIDGE, CURVATURE_RIDGE], [1, terms, terms])
 
+    def square_column(self, term: int) -> int:
+        """The column of the local quadratic design that holds a term's square."""
+        return 1 + len(self.units) + term
+
+    def locate(self, points: Array) -> Array:
+        """The rows of the grid that these points are."""
+        return locate(self.grid, points)
+
     def counts(self, points: Array) -> tuple[Cells, Array]:
         """The distinct (origin, gap, destination), and their (points, cells) kernel-weighted counts."""
-        return self.cells, self.weights[locate(self.grid, points)]
+        return self.cells, self.weights[self.locate(points)]
 
     def fit(self, points: Array) -> LocalFit:
         """Maximise the likelihood of each point's counts."""
@@ -125,7 +133,7 @@ class CountSmoother:
 
     def uncertainty(self, points: Array, fit: LocalFit, groups: int = 0) -> Uncertainty:
         """As `LocalLikelihood.uncertainty`, with each transition as its own cluster."""
-        rows = locate(self.grid, points)
+        rows = self.locate(points)
         moves = self.chain.n_moves
         what = f"Intervals at {len(rows):,} points"
         check_memory(2 * len(rows) * moves**2, what, "Use fewer points.")
@@ -143,13 +151,13 @@ class CountSmoother:
         mean, square = np.split(shares, 2, axis=-1)
         return mean, np.sqrt(np.maximum(square - mean**2, 0))
 
-    def correlation(self, rows: Array, column: int | None) -> Array:
-        """Between some rows of the grid: of one column's local quadratic coefficients, or else of the plain fits."""
+    def correlation(self, rows: Array, column: Array | int | None) -> Array:
+        """Between rows of the grid: of each one's local quadratic coefficient in `column`, or of the plain fits."""
         what = f"Correlations between {len(rows):,} points"
         check_memory(_CORRELATION_COPIES * len(rows) ** 2, what, "Use fewer points.")
         by_weight, by_square = self.moments[rows].sum(axis=3).transpose(1, 0, 2)
         polynomial = np.zeros((len(rows), len(self._ridge)))
-        polynomial[:, column or 0] = 1
+        polynomial[np.arange(len(rows)), 0 if column is None else column] = 1
         if column is not None:
             ridge = np.diag(self._ridge * self.chain.n_moves + _EMPTY_WINDOW)
             gram = by_weight[:, self._products] + ridge
