@@ -17,6 +17,7 @@ from pymarkovnp.estimate._climb import Climber, Evaluation, Objective, Penalty
 
 _MAX_ROUNDS = 40
 _MAX_UPDATES = 60
+_FIRST_SCALE = 0.3  # the search starts high, since a scale near 0 cannot feel even a large effect
 _LONGEST_STEP = 1.0  # in a log scale
 _SETTLED_SCALES = 1e-3  # of log marginal likelihood left to gain
 _SETTLED_GAIN = 1e-3  # of log-likelihood: the coefficients then move by under a twentieth of a standard error
@@ -91,7 +92,7 @@ class _Scales:
 
     def __init__(self, prior: Prior) -> None:
         self.prior = prior
-        self.of_family = np.full(int(prior.family.max(initial=-1)) + 1, np.log(prior.hyperprior.typical))
+        self.of_family = np.full(int(prior.family.max(initial=-1)) + 1, np.log(max(prior.hyperprior.typical, _FIRST_SCALE)))
         self.of_block = np.zeros(len(prior.family))
 
     @property

@@ -17,8 +17,9 @@ from pymarkovnp.models.additive._start import Start, find_start
 from pymarkovnp.models.additive._study import Study
 from pymarkovnp.terms._splines import DEFAULT_SIZE
 
-# A term typically changes a log rate by 0.1 for each deviation of its covariate, but may do 50 times more or less.
-SHRINKAGE = Hyperprior(typical=0.1, family_spread=2.0, block_spread=1.0)
+# Most terms do little to most moves: 0.01 in a log rate for each deviation of the covariate. The wide spreads let
+# one effect in ten pass 0.1, and one in a hundred 1.
+SHRINKAGE = Hyperprior(typical=0.01, family_spread=1.2, block_spread=1.5)
 _SAME_TARGET = 0.5  # a prior correlation: what raises one rate into a state tends to raise the others
 _INTERCEPT_DEVIATION = 2.5  # about the log rate without covariates
 

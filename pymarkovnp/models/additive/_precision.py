@@ -21,12 +21,11 @@ from pymarkovnp.inference._sandwich import FormTest, ScoreVariance, constraint_t
 from pymarkovnp.models.additive._fit import Fit
 from pymarkovnp.report._test_result import TestResult, chi2_result, untestable
 
-_LOOSE_DEVIATION = 1.0  # for each deviation of a covariate: it only keeps a separated effect finite
-_LOOSENING = 3.0  # the factor on the learnt deviations
+_LOOSE_DEVIATION = 0.7  # for each deviation of a covariate: it only keeps a separated effect finite
+_LOOSENING = 2.0  # the factor on the learnt deviations
 # Prior variances of a smooth's first wiggle, as multiples of its sampling variance.
-_LEAST_WIGGLE = 1.0  # for intervals, so that they allow for a bend that the data could not show
+_LEAST_WIGGLE = 0.7  # for intervals, so that they allow for a bend that the data could not show
 _TESTED_WIGGLE = 8.0  # for tests, where it must not depend on the data. It gives a curve about 2.7 degrees of freedom
-_WIGGLE_BIAS = 0.5  # the share of the loose prior's squared bias that an interval allows for
 
 _MAX_UNITS = 20_000  # more are pooled, which costs no validity
 _MAX_DIFFERENCED = 40  # coefficients of a penalised fit, if its curvature takes a pass over the data for each
@@ -157,8 +156,7 @@ class Precision:
         precision = self.loose_precision
         inverse = invert_positive(expansion.curvature + np.diag(precision))
         inflation = 1.0 if study.cluster is None or not self.robust else (study.cluster.max() + 1) / self.df
-        bias = np.where(self.fit.structure.order > 0, _WIGGLE_BIAS, 1) * precision
-        covariance = inverse @ (expansion.variance.total(inflation) + np.diag(bias)) @ inverse
+        covariance = inverse @ (expansion.variance.total(inflation) + np.diag(precision)) @ inverse
         return (covariance + covariance.T) / 2
 
     @cached_property
