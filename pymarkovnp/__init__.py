@@ -16,6 +16,7 @@ from pymarkovnp._errors import (
     ReliabilityWarning,
 )
 from pymarkovnp.data._reshape import grid, wide_to_long
+from pymarkovnp.data._spell_rows import spells_to_long
 from pymarkovnp.report._test_result import TestResult
 
 if TYPE_CHECKING:
@@ -87,6 +88,7 @@ __all__ = [
     "datasets",
     "grid",
     "linalg",
+    "spells_to_long",
     "wide_to_long",
 ]
 

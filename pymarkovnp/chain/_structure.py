@@ -12,6 +12,7 @@ from pymarkovnp._checks import check_choice, read_floats
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
+from pymarkovnp.data._foreign import to_pandas
 from pymarkovnp.data._labels import Levels, label_key, show
 
 _SHORT_GAPS = 0.1  # the share of the gaps in which dated entries are looked for
@@ -79,6 +80,7 @@ def _is_matrix(states: Levels, given: Any) -> bool:
 
 def read_moves(states: Levels, given: Any, argument: str = "allowed", pair_name: str = "(from, to)") -> Array:
     """Mark, in an (S, S) matrix, some pairs of different states: from a list of pairs, or a square matrix."""
+    given = to_pandas(given)
     is_frame = isinstance(given, pd.DataFrame)
     if isinstance(given, Iterable) and not isinstance(given, str | dict):
         given = given if is_frame else list(given)
@@ -120,12 +122,17 @@ def refuse_forbidden(
     if forbidden.any():
         pair = int(forbidden.argmax())
         start, end = states.labels[origin[pair]], states.labels[destination[pair]]
-        why = "no path of allowed moves leads there" if np.isinf(needed[pair]) else f"that takes {needed[pair]:g} steps"
-        why = why if moves[origin[pair]].any() else f"{start!r} is absorbing"
+        remedy = "Correct the data, or change allowed=, absorbing= or exact_entry=."
+        if not moves[origin[pair]].any():
+            why = f"{start!r} is absorbing"
+        elif np.isinf(needed[pair]):
+            why = "no path of allowed moves leads there"
+        else:
+            why = f"that takes {needed[pair]:g} steps"
+            remedy = "If the state can change more than once in a step, pass clock='continuous'; if not, see allowed=."
         raise DataError(
-            f"There is a move from {start!r} to {end!r} for {where(pair)}, but {why} "
-            f"({forbidden.sum():,} in all). Correct the data, or change allowed=, absorbing= or exact_entry=. "
-            "If states can be misread, AdditiveMarkov takes the possible errors in misclassified=."
+            f"There is a move from {start!r} to {end!r} for {where(pair)}, but {why} ({forbidden.sum():,} in all). "
+            f"{remedy} If states can be misread, AdditiveMarkov takes the possible errors in misclassified=."
         )
 
 

@@ -10,20 +10,28 @@ import pandas as pd
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.data._dates import is_temporal, looks_temporal, read_dates
+from pymarkovnp.data._foreign import to_pandas
 from pymarkovnp.data._labels import show, tidy_label
-from pymarkovnp.data._missing import unmask
-from pymarkovnp.data._numbers import distinct, looks_numeric, read_numbers
+from pymarkovnp.data._missing import far_out_cautions, unmask
+from pymarkovnp.data._numbers import distinct, looks_numeric, read_numbers, reads_as_number, separator_hint
+
+_FOR_CATEGORIES = "For categories, write C(...) in the formula."
+# How many unlabelled numbers among a categorical's labels show that it is a measurement. Digits as text show
+# less, since groups such as "0", "1", "2", "3+" are written so.
+_BARE_NUMBERS = 3
+_BARE_DIGITS = 8
 
 
 def as_frame(data: Any) -> pd.DataFrame:
     """The data with a default index, and named index levels as columns. The caller's frame is untouched."""
+    data = to_pandas(data)
     if isinstance(data, Mapping):
         try:
-            data = pd.DataFrame(data)
+            data = pd.DataFrame({name: to_pandas(column) for name, column in data.items()})
         except ValueError as error:
             raise DataError(f"data does not make a table ({error}). Give columns of one length.") from error
     if not isinstance(data, pd.DataFrame):
-        raise DataError(f"data must be a pandas DataFrame, not {type(data).__name__}.")
+        raise DataError(f"data must be a pandas DataFrame, or a Polars or Arrow table, not {type(data).__name__}.")
     if data.empty:
         raise DataError("data has no rows. Give a frame with a row for each observation.")
     frame = data.copy(deep=False)
@@ -39,6 +47,10 @@ def no_such_column(name: Any, columns: Any, role: str) -> DataError:
     folded = {str(column).casefold(): column for column in columns}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     hint = f"Did you mean {folded[close[0]]!r}?" if close else f"The columns are {show(columns, 12)}."
+    if len(folded) == 1:
+        hint = separator_hint(*folded.values()) or hint
+    elif not close and 2 * sum(column.startswith("unnamed: ") for column in folded) >= len(folded) > 0:
+        hint += " If the file has a title above its header, read it with skiprows= in pandas.read_csv."
     return DataError(f"The data have no column {name!r} ({role}). {hint}")
 
 
@@ -65,7 +77,7 @@ class ColumnKind:
     def tidy(self, column: pd.Series) -> pd.Series:
         """The column in a plain type: floats, a categorical, nullable booleans or dates."""
         if self.kind == "number":
-            return pd.Series(read_numbers(column, self.name), copy=False)
+            return pd.Series(read_numbers(column, self.name, _FOR_CATEGORIES), copy=False)
         if self.kind == "time":
             return column if column.dtype.kind in "iuf" else read_dates(column, self.name, self.day_first)[0]
         if self.kind == "label":
@@ -102,6 +114,25 @@ def read_column(column: pd.Series, name: str, wanted: str | None = None) -> tupl
         return dates, ColumnKind(name, kind, day_first)
     reader = ColumnKind(name, kind)
     return reader.tidy(column), reader
+
+
+def column_cautions(column: pd.Series, name: str) -> list[str]:
+    """Cautions about a tidied column of numbers that may have been misread."""
+    if column.dtype.kind == "f":
+        return far_out_cautions(column.to_numpy(), name)
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return []
+    labels = column.cat.categories.tolist()
+    numbers = [label for label in labels if reads_as_number(label)]
+    texts = [label for label in labels if not reads_as_number(label)]
+    enough = _BARE_DIGITS if any(isinstance(number, str) for number in numbers) else _BARE_NUMBERS
+    if not texts or len(numbers) < max(enough, len(texts) + 1):
+        return []
+    return [
+        f"Column {name!r} is categorical, so each of its {len(labels):,} values is a group of its own, though all "
+        f"but {show(texts, 3)} are numbers. Value labels do that: read the file with convert_categoricals=False, "
+        f"or replace the labels by numbers and convert it with astype(float). If groups are meant, write C({name})."
+    ]
 
 
 def _infer_kind(column: pd.Series, name: str) -> str:

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Callable
 from itertools import compress
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._errors import DataError, collect_warnings
+from pymarkovnp.data._calendar import text_period
 from pymarkovnp.data._missing import MISSING_TEXT
 from pymarkovnp.data._numbers import distinct
 
@@ -39,11 +41,32 @@ def is_temporal(column: pd.Series) -> bool:
     return column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype)
 
 
-def looks_temporal(column: pd.Series, name: str) -> bool:
-    """Whether most of a text or object column's distinct values are dates or durations."""
+def _mostly(column: pd.Series, name: str, test: Callable[[Any], Any]) -> bool:
     _, values = distinct(column, name)
     values = [value for value in values[:_SAMPLED_VALUES] if not _is_blank(value)]
-    return 2 * sum(map(_is_date, values)) > len(values)
+    return 2 * sum(bool(test(value)) for value in values) > len(values)
+
+
+def looks_temporal(column: pd.Series, name: str) -> bool:
+    """Whether most of a text or object column's distinct values are dates or durations."""
+    return _mostly(column, name, _is_date)
+
+
+def looks_periodic(column: pd.Series, name: str) -> bool:
+    """Whether most are periods as text, such as "2019Q1". Those are labels, except where a time is due."""
+    return _mostly(column, name, text_period)
+
+
+def _parse_periods(values: list[Any], name: str) -> pd.PeriodIndex:
+    periods = [text_period(value) for value in values]
+    first = next(k for k, period in enumerate(periods) if period is not None)
+    frequencies = [getattr(period, "freqstr", None) for period in periods]
+    for value, frequency in zip(values, frequencies, strict=True):
+        if frequency != frequencies[first]:
+            raise DataError(
+                f"Column {name!r} should hold periods like {values[first]!r} but has {value!r}. Correct it or blank it."
+            )
+    return pd.PeriodIndex(periods)
 
 
 def _settle_order(texts: list[str], name: str, known: bool | None) -> bool | None:
@@ -110,10 +133,10 @@ def read_dates(column: pd.Series, name: str, day_first: bool | None = None) -> t
     values = list(compress(values, present))
     renumbered = np.where(present, np.cumsum(present) - 1, -1)
     codes = np.append(renumbered, -1)[codes]
-    for value in values:
-        if not _is_date(value):
-            raise DataError(f"Column {name!r} should hold dates but has {value!r}. Correct it or blank it.")
-    dates = pd.Index(values)
+    strays = [value for value in values if not _is_date(value)]
+    if strays and not looks_periodic(column, name):
+        raise DataError(f"Column {name!r} should hold dates but has {strays[0]!r}. Correct it or blank it.")
+    dates = _parse_periods(values, name) if strays else pd.Index(values)
     if not is_temporal(dates):
         dates, day_first = _parse_dates(values, name, day_first)
     return pd.Series(dates.array.take(codes, allow_fill=True)), day_first

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -12,13 +12,15 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._checks import MAX_STATES
-from pymarkovnp._errors import DataError
+from pymarkovnp._errors import DataError, warn
 from pymarkovnp._ranks import rank_values
 from pymarkovnp._types import Array
-from pymarkovnp.data._numbers import as_series, distinct
+from pymarkovnp.data._missing import is_marker
+from pymarkovnp.data._numbers import as_series, distinct, reads_as_number
 
 _WHOLE_TEXT = re.compile(r"-?\d+\.0")
 _DIGITS = re.compile(r"(\d+)", re.ASCII)
+_CAPITAL_CODE = re.compile(r"[A-Z]{2,5}")  # among EU and APAC, NA is a region
 _EXACT_FLOATS = 2**53  # a float holds every whole number below this
 _SPELLINGS = 10  # of one state, that may yet merge; beyond that the labels are not worth tidying
 
@@ -136,6 +138,42 @@ def case_clash(labels: Iterable[Any]) -> tuple[str, str] | None:
     return None
 
 
+def zero_clash(labels: Collection[Any]) -> tuple[str, str] | None:
+    """The first two labels that differ only by leading zeros, such as "007" and 7."""
+    padded = [label for label in labels if isinstance(label, str) and label[:1] == "0" and label.isdigit()]
+    if not padded:
+        return None
+    keys = set(map(str, labels))
+    for label in padded:
+        bare = label.lstrip("0") or "0"
+        if bare != label and bare in keys:
+            return label, bare
+    return None
+
+
+def lost_zeros(name: str, clash: tuple[str, str] | None = None) -> str:
+    """The caution about labels that differ only by leading zeros."""
+    example = f", such as {clash[0]!r} and {clash[1]}" if clash else ""
+    return (
+        f"Column {name!r} has values that differ only by leading zeros{example}, and they count as different. "
+        f"A file reader drops the zeros wherever it sees only digits: read the column with dtype={{{name!r}: str}}."
+    )
+
+
+def _warn_of_doubtful(levels: Levels, declare_with: str) -> None:
+    """Warn of labels that a file reader or another program may have made up."""
+    if clash := zero_clash(levels.labels):
+        warn(lost_zeros(levels.name, clash))
+    markers = [label for label in levels.labels if is_marker(label)]
+    is_region = markers == ["NA"] and all(_CAPITAL_CODE.fullmatch(str(label)) for label in levels.labels)
+    if markers and not is_region:
+        warn(
+            f"Column {levels.name!r} has the label {markers[0]!r}, which is taken as a value like any other. "
+            f"If it is one, list the labels in {declare_with}. If it means missing, "
+            f"use data[{levels.name!r}].mask(data[{levels.name!r}].isin({markers}))."
+        )
+
+
 def read_labels(
     column: pd.Series, name: str, declared: Sequence[Any] | None = None, declare_with: str = "states="
 ) -> tuple[Array, Levels]:
@@ -152,12 +190,34 @@ def read_labels(
     for label in levels.labels:
         if isinstance(label, float) and np.isinf(label):
             raise DataError(f"Column {name!r} holds {label}. Replace infinite values with NaN, or correct them.")
+    _warn_of_doubtful(levels, declare_with)
     return levels.codes(column), levels
+
+
+def blank_markers(column: pd.Series, name: str, declared: Sequence[Any] | None) -> pd.Series:
+    """Blank the markers of missing values, such as "NA" and ".", among states that are otherwise numbers."""
+    if column.dtype.kind in "iufb":
+        return column
+    _, values = distinct(column, name)
+    markers = [value for value in values if is_marker(value)]
+    if not markers:
+        return column
+    if declared is None:
+        labels = [value for value in values if not is_marker(value) and tidy_label(value) is not None]
+    else:
+        labels = list(declared)
+        markers = [marker for marker in markers if tidy_label(marker) not in labels]
+    if all(reads_as_number(label) or is_marker(label) for label in labels):
+        return column.mask(column.isin(markers))
+    return column
 
 
 def read_states(column: pd.Series, name: str, declared: Sequence[Any] | None) -> tuple[Array, Levels]:
     """Read the states of a finite chain, refusing more than MAX_STATES."""
-    count = len(distinct(column, name)[1]) if declared is None else len(declared_levels(name, declared))
+    if declared is not None:
+        declared = declared_levels(name, declared).labels
+    column = blank_markers(column, name, declared)
+    count = len(distinct(column, name)[1] if declared is None else declared)
     if count <= _SPELLINGS * MAX_STATES:
         codes, levels = read_labels(column, name, declared)
         count = len(levels)

@@ -11,9 +11,12 @@ from pymarkovnp._errors import DataError, warn
 from pymarkovnp._ranks import rank_values
 from pymarkovnp._types import Array
 from pymarkovnp.data._columns import get_column
-from pymarkovnp.data._labels import case_clash, read_subjects
+from pymarkovnp.data._labels import case_clash, lost_zeros, read_subjects, zero_clash
 
 CHOOSE_A_DUPLICATE = "Correct them, or choose with duplicates='first' or duplicates='last'."
+BLANK_ROWS = "blank rows"
+_MISSING = "missing "  # and a column's name: a reason for dropping rows
+_LARGE_LOSS = 0.25  # of the rows; ordinary gaps in a study take fewer
 _KEY_BITS = 62  # of a sort key, which must fit in a signed 64-bit integer
 
 
@@ -40,6 +43,20 @@ class Tally:
         reasons = ", ".join(f"{count:,} for {reason}" for reason, count in self.dropped.items())
         return f" (dropped: {reasons})" if reasons else ""
 
+    def loss_cautions(self) -> list[str]:
+        """A caution if missing values took a large share of the rows, blank ones aside."""
+        lost = {reason: count for reason, count in self.dropped.items() if reason.startswith(_MISSING)}
+        rows = self.rows - self.dropped.get(BLANK_ROWS, 0)
+        total = sum(lost.values())
+        if total <= _LARGE_LOSS * rows:
+            return []
+        chief = max(lost, key=lost.__getitem__)
+        return [
+            f"{total:,} of the {rows:,} rows were dropped, chiefly for {chief}. The fit is biased "
+            "unless that happened at random. If a label such as 'None' or 'NA' was taken for missing, "
+            "read the file with keep_default_na=False in pandas.read_csv."
+        ]
+
     def announce_losses(self) -> None:
         """Warn of any dropped rows, for a call that has no summary to list them in."""
         if self.dropped:
@@ -56,7 +73,10 @@ def subject_codes(frame: pd.DataFrame, name: str | None, tally: Tally) -> tuple[
     if name is None:
         return np.zeros(len(frame), np.intp), pd.Index([None])
     codes, ids = read_subjects(get_column(frame, name, "subject="), name)
-    if ids.dtype.kind not in "iuf" and (clash := case_clash(ids.tolist())):
+    texts = [] if ids.dtype.kind in "iuf" else ids.tolist()
+    if clash := zero_clash(texts):
+        tally.caution(lost_zeros(name, clash))
+    if clash := case_clash(texts):
         tally.caution(
             f"Column {name!r} has the ids {clash[0]!r} and {clash[1]!r}, which differ only by case or form. "
             "They count as two subjects; give them one spelling if they are one."
@@ -64,17 +84,23 @@ def subject_codes(frame: pd.DataFrame, name: str | None, tally: Tally) -> tuple[
     return codes, ids
 
 
-def complete_rows(absent: Mapping[str, Array], missing: str, tally: Tally) -> Array:
-    """Mark the rows that lack nothing. `absent` marks each column's missing values."""
+def complete_rows(absent: Mapping[str, Array], missing: str, tally: Tally, blank: Array | None = None) -> Array:
+    """Mark the rows that lack nothing. `absent` marks each column's missing values.
+
+    Of the rows that lack something, those marked `blank` are only layout, and are counted apart.
+    """
     check_choice("missing", missing, ("drop", "raise"))
     complete = np.ones(tally.rows, dtype=bool)
+    if blank is not None:
+        tally.drop(BLANK_ROWS, int(blank.sum()))
+        complete &= ~blank
     for name, lacking in absent.items():
         if lacking.any():
             if missing == "raise":
                 raise DataError(
                     f"Column {name!r} is missing at position {lacking.argmax()}. Fill it in, or use missing='drop'."
                 )
-            tally.drop(f"missing {name}", int((lacking & complete).sum()))
+            tally.drop(f"{_MISSING}{name}", int((lacking & complete).sum()))
             complete &= ~lacking
     return complete
 

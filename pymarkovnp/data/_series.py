@@ -11,9 +11,10 @@ from pymarkovnp._checks import check_choice
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.data._columns import get_column
-from pymarkovnp.data._labels import tidy_label
-from pymarkovnp.data._rows import Tally, complete_rows, settle_duplicates, sort_order, subject_codes
+from pymarkovnp.data._foreign import to_pandas
+from pymarkovnp.data._rows import BLANK_ROWS, Tally, complete_rows, settle_duplicates, sort_order, subject_codes
 from pymarkovnp.data._times import read_times
+from pymarkovnp.data._visits import visit_in_words
 
 _UNEVEN = 1.5  # a step this many times the shortest has skipped one; months differ by less
 
@@ -82,6 +83,7 @@ class UsableRows:
 
 def frame_of_array(x: Any) -> pd.DataFrame:
     """A plain series as a frame: an array, a Series, or a column for each component."""
+    x = to_pandas(x)
     if isinstance(x, pd.DataFrame):
         frame = x.rename(columns=str)
     elif isinstance(x, pd.Series):
@@ -115,14 +117,16 @@ def _by_time(frame: pd.DataFrame, columns: Mapping[str, pd.Series], layout: Layo
     name = str(layout.time)
     who, ids = subject_codes(frame, layout.subject, tally)
     when, axis = read_times(get_column(frame, name, "time="), name)
+    for caution in axis.cautions(when):
+        tally.caution(caution)
     absent = {str(layout.subject): who < 0, name: np.isnan(when)}
-    rows = np.flatnonzero(complete_rows(absent, layout.missing, tally))
+    blank = _blank_rows(frame, columns) & absent[name]
+    rows = np.flatnonzero(complete_rows(absent, layout.missing, tally, blank))
     if len(rows):
         rows = rows[sort_order(who[rows], when[rows])]
 
     def where(row: int) -> str:
-        subject = f"subject {tidy_label(ids[who[row]])!r} at " if layout.subject else ""
-        return f"{subject}time {axis.show(when[row])}"
+        return visit_in_words(ids[who[row]], axis.show(when[row]))
 
     rows = settle_duplicates(rows, who, when, columns, layout.duplicates, where, tally)
     steps = np.diff(when[rows])[np.diff(who[rows]) == 0]
@@ -152,7 +156,7 @@ def _as_given(frame: pd.DataFrame, columns: Mapping[str, pd.Series], layout: Lay
         return OrderedRows({name: column.copy() for name, column in columns.items()}, None, who, blank)
     void = (who < 0) & ~blank
     complete_rows({str(layout.subject): void}, layout.missing, tally)
-    tally.drop("blank rows", int(blank.sum()))
+    tally.drop(BLANK_ROWS, int(blank.sum()))
     # A row without a subject holds its place as a gap in the subject before it.
     last_named = np.maximum.accumulate(np.where(who >= 0, np.arange(len(who)), 0))
     who = who[last_named]

@@ -10,7 +10,8 @@ import pandas as pd
 
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
-from pymarkovnp.data._dates import is_temporal, looks_temporal, read_dates
+from pymarkovnp.data._calendar import integer_date_cautions
+from pymarkovnp.data._dates import is_temporal, looks_periodic, looks_temporal, read_dates
 from pymarkovnp.data._numbers import as_series, read_numbers
 
 _DAY = 86_400.0
@@ -26,6 +27,7 @@ _SECONDS = {
 }
 _SHORT = dict(zip(["s", "min", "h", "d", "w", "m", "q", "y"], _SECONDS, strict=True))
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_PERIODS = {"D": "day", "W": "week", "M": "month", "Q": "quarter", "Y": "year"}  # by pandas's frequency
 _DAYS_IN_MONTH = _SECONDS["month"] / _DAY
 _MONTH_SLACK = 1e-9  # a whole month may come back from the axis just short of itself
 
@@ -59,6 +61,8 @@ class TimeAxis:
             return numbers / self.step if self.is_numeric and self.step != 1 else numbers
         try:
             if self.kind == "period":
+                if not is_temporal(column) and looks_periodic(column, self.name):
+                    column = read_dates(column, self.name)[0]
                 periods = pd.PeriodIndex(column.astype(object), freq=self.origin.freq)
                 return np.where(periods.isna(), np.nan, (periods.asi8 - self.origin.ordinal) / self.step)
             if self.kind == "duration":
@@ -114,6 +118,12 @@ class TimeAxis:
         days = np.round((months - whole) * _DAYS_IN_MONTH)
         return pd.DatetimeIndex(dates) + pd.to_timedelta(days, unit="D")
 
+    def cautions(self, numbers: Array) -> list[str]:
+        """A caution if the times at these places are numbers that stand for dates."""
+        if not self.is_numeric:
+            return []
+        return integer_date_cautions(numbers if self.step == 1 else np.rint(numbers * self.step), self.name)
+
     def show(self, number: float) -> str:
         """One time, for a message."""
         label = self.labels(np.array([number]))[0]
@@ -138,7 +148,7 @@ def holds_numbers(column: pd.Series, name: str) -> bool:
     """Whether a column of times is to be read as plain numbers."""
     if is_temporal(column):
         return False
-    return column.dtype.kind in "iufb" or not looks_temporal(column, name)
+    return column.dtype.kind in "iufb" or not (looks_temporal(column, name) or looks_periodic(column, name))
 
 
 def _seconds(durations: pd.Series) -> Array:
@@ -173,6 +183,20 @@ def _numeric_step(unit: Any, name: str) -> tuple[float, str]:
     )
 
 
+def _period_step(unit: Any, name: str, frequency: str) -> tuple[float, str]:
+    """The periods in a step. A word will do if it names their own length, or if both count in months."""
+    if unit is None:
+        return 1.0, "period"
+    own = _PERIODS.get(frequency.partition("-")[0])
+    if isinstance(unit, str) and own is not None:
+        word = _read_unit(unit)[1]
+        if word == own:
+            return 1.0, word
+        if word in _MONTHS and own in _MONTHS:
+            return _MONTHS[word] / _MONTHS[own], word
+    return _numeric_step(unit, name)
+
+
 def _share_day_of_month(dates: pd.Series) -> bool:
     return bool(dates.dt.day.nunique() == 1 or dates.dt.is_month_end.all())
 
@@ -191,8 +215,7 @@ def read_times(column: pd.Series, name: str, unit: Any = None) -> tuple[Array, T
     if seen.empty:
         raise DataError(f"Column {name!r} has no times in it. Fill it in.")
     if isinstance(column.dtype, pd.PeriodDtype):
-        step, word = _numeric_step(unit, name)
-        axis = TimeAxis(name, "period", step, "period" if unit is None else word, seen.min())
+        axis = TimeAxis(name, "period", *_period_step(unit, name, column.array.freqstr), seen.min())
         return axis.numbers(column), axis
     step, word = _read_unit("day" if unit is None else unit)
     if column.dtype.kind == "m":

@@ -14,11 +14,14 @@ import pandas as pd
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.data._columns import get_column
-from pymarkovnp.data._labels import Levels, tidy_label
-from pymarkovnp.data._numbers import read_numbers
+from pymarkovnp.data._labels import Levels, show, tidy_label
+from pymarkovnp.data._missing import looks_like_code
+from pymarkovnp.data._numbers import read_numbers, reads_as_number
 from pymarkovnp.data._rows import Tally, complete_rows, settle_duplicates, sort_order, subject_codes
 from pymarkovnp.data._times import TimeAxis, read_times
 
+_REFUSED = 9  # the code for no answer on a short scale
+_FAR_STATE = 1.5  # times the largest other state, so that 9 is far from a scale of 1 to 5
 _SELECTIVE_RATIO = 2  # a state's losses are selective at this many times the other states' share
 
 
@@ -82,7 +85,7 @@ def read_weights(frame: pd.DataFrame, weights: Any, index: Any = None) -> pd.Ser
     return pd.Series(weight, name=name, copy=False)
 
 
-def usable_rows(
+def usable_visits(
     absent: Mapping[str, Array],
     columns: Mapping[str, pd.Series],
     weight: pd.Series | None,
@@ -91,15 +94,17 @@ def usable_rows(
 ) -> Array:
     """Mark the rows that lack nothing and carry some weight, and count the others.
 
-    `absent` marks the missing subjects, times and states, under the names of their columns.
+    `absent` marks the missing subjects, times and states, in that order, under the names of their columns.
     """
     absent = dict(absent)
+    *_, no_time, no_state = absent.values()
     for name, column in columns.items():
         absent.setdefault(name, column.isna().to_numpy())
+    if weight is not None:
+        absent[weight.name] = weight.isna().to_numpy()
+    complete = complete_rows(absent, missing, tally, blank=no_time & no_state)
     if weight is None:
-        return complete_rows(absent, missing, tally)
-    absent[weight.name] = weight.isna().to_numpy()
-    complete = complete_rows(absent, missing, tally)
+        return complete
     weightless = complete & (weight.to_numpy() == 0)
     tally.drop("zero weight", int(weightless.sum()))
     return complete & ~weightless
@@ -124,6 +129,29 @@ def selective_losses(levels: Levels, kept: Array, lost: Array) -> list[str]:
         "Covariates at a subject's last visit are never used, so any value can fill a blank there."
         for k in np.flatnonzero(is_selective)
     ]
+
+
+def caution_if_state_is_code(visits: Visits) -> None:
+    """Warn of a state such as 9 or -99, far from the others, that subjects come back from: it may mean "not known"."""
+    labels = visits.states.labels
+    if not all(map(reads_as_number, labels)):
+        return
+    numbers = np.array(labels, dtype=float)
+    is_code = np.array([number == _REFUSED or looks_like_code(number) for number in numbers])
+    others = numbers[~is_code]
+    if not is_code.any() or len(others) < 2:
+        return
+    is_far = (numbers < 0) & (others.min() >= 0) | (np.abs(numbers) > _FAR_STATE * np.abs(others).max())
+    start = visits.pair_starts()
+    origin = visits.state[start]
+    destination = visits.state[start + 1]
+    is_left = np.bincount(origin[origin != destination], minlength=len(labels)) > 0
+    if codes := [labels[k] for k in np.flatnonzero(is_code & is_far & is_left)]:
+        column = f"data[{visits.states.name!r}]"
+        visits.tally.caution(
+            f"State {show(codes)} looks like a code for a missing value. If it is a state, list the states in "
+            f"states=. If it is not, use {column}.mask({column}.isin({codes}))."
+        )
 
 
 def _without_unseen(state: Array, levels: Levels) -> tuple[Array, Levels]:
@@ -168,7 +196,7 @@ def read_visits(
     weight = read_weights(frame, weights, index)
 
     absent = {str(subject): who < 0, time: np.isnan(when), levels.name: state < 0}
-    usable = usable_rows(absent, columns, weight, missing, tally)
+    usable = usable_visits(absent, columns, weight, missing, tally)
     rows = np.flatnonzero(usable)
     if len(rows) < 2:
         raise DataError(f"Too few rows: {len(rows)} of {len(frame)} are usable{tally.losses()}. Two are needed.")
@@ -181,9 +209,13 @@ def read_visits(
         compared[weight.name] = weight
     rows = rows[sort_order(who[rows], when[rows])]
     rows = settle_duplicates(rows, who, when, compared, duplicates, where, tally, conflict_hint)
+    cautions = tally.loss_cautions()
     if not usable.all():
-        for caution in selective_losses(levels, *rows_by_state(state, usable, len(levels))):
-            tally.caution(caution)
+        cautions += selective_losses(levels, *rows_by_state(state, usable, len(levels)))
+    if axis is None:
+        cautions += timeline.cautions(when)
+    for caution in cautions:
+        tally.caution(caution)
 
     state = state[rows]
     if not declared:

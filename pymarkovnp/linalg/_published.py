@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array
+from pymarkovnp.data._foreign import to_pandas
 from pymarkovnp.data._labels import label_key, show
 from pymarkovnp.linalg._axes import axis_keys, is_unlabelled
 from pymarkovnp.linalg._mistakes import LEAST_RATED, MOST_ROUNDING, ROUNDING
@@ -82,8 +83,7 @@ def _is_named(label: Any, names: frozenset[str]) -> bool:
 
 def _read_table(table: Any) -> pd.DataFrame:
     """The table as a frame, with the origins' labels as its index if it has any."""
-    if hasattr(table, "to_pandas"):
-        table = table.to_pandas()
+    table = to_pandas(table)
     table = densified(table, "table")
     if isinstance(table, list | tuple) and len({len(row) for row in table if isinstance(row, Sized)}) > 1:
         raise DataError("The table's rows differ in length. Give each a cell for every destination, with 0 for none.")

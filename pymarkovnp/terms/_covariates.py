@@ -11,6 +11,7 @@ import pandas as pd
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array, At
 from pymarkovnp.data._dates import is_temporal
+from pymarkovnp.data._foreign import to_pandas
 from pymarkovnp.data._labels import show
 from pymarkovnp.data._numbers import as_series
 from pymarkovnp.data._times import read_times
@@ -113,6 +114,7 @@ class Covariates:
         """`at` as a frame. An array's columns are the numeric variables, unless `array_columns` names others."""
         if at is None:
             return self.default_at()
+        at = to_pandas(at)
         if isinstance(at, pd.Series) and any(variable.name in at.index for variable in self.variables):
             at = at.to_frame().T.infer_objects()  # one row of a frame
         if isinstance(at, pd.DataFrame):

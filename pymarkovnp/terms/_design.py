@@ -10,10 +10,9 @@ import pandas as pd
 from pymarkovnp._checks import MAX_STRATA
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array, At
-from pymarkovnp.data._columns import ColumnKind, get_column, read_column
+from pymarkovnp.data._columns import ColumnKind, column_cautions, get_column, read_column
 from pymarkovnp.data._dates import is_temporal
 from pymarkovnp.data._labels import Levels, read_labels, show
-from pymarkovnp.data._missing import far_out_cautions
 from pymarkovnp.data._numbers import read_numbers
 from pymarkovnp.data._times import TimeAxis, read_times
 from pymarkovnp.terms._covariates import Covariates, Points, Values, quantiles_of, two_valued_combinations
@@ -40,8 +39,8 @@ def read_term_columns(
         if any(term.is_bare and term.variables[0].column == name for term in numeric):
             wanted = "number"
         columns[name], kinds[name] = read_column(get_column(frame, name, "in the formula"), name, wanted)
-        if kinds[name].kind == "number":
-            for caution in far_out_cautions(columns[name].to_numpy(), name):
+        if wanted != "label":
+            for caution in column_cautions(columns[name], name):
                 warn(caution)
     return columns, kinds
 

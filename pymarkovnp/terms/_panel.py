@@ -12,7 +12,7 @@ from pymarkovnp._types import Array
 from pymarkovnp.data._columns import ColumnKind, as_frame, get_column
 from pymarkovnp.data._labels import Levels, read_states
 from pymarkovnp.data._times import TimeAxis
-from pymarkovnp.data._visits import Visits, read_visits
+from pymarkovnp.data._visits import Visits, caution_if_state_is_code, read_visits
 from pymarkovnp.terms._design import Design, build_design, evaluate_rowwise, known_values, read_term_columns
 from pymarkovnp.terms._formula import Formula, Term, Variable, parse_formula
 
@@ -111,6 +111,8 @@ def read_panel(
         missing=missing,
         conflict_hint=conflict_hint,
     )
+    if states is None and parsed.responses[0].levels is None:
+        caution_if_state_is_code(visits)
     values = {Variable(name): visits.columns[name] for name in columns}
     date_unit = None if visits.axis.is_numeric else time_unit
     design, numeric, stratum = build_design(parsed, values, kinds, len(visits.rows), date_unit)

@@ -9,12 +9,14 @@ import pandas as pd
 
 from pymarkovnp._errors import DataError, collect_warnings
 from pymarkovnp._types import Array, At
-from pymarkovnp.data._columns import as_frame
-from pymarkovnp.data._labels import Levels, read_labels, show
+from pymarkovnp.data._columns import as_frame, get_column
+from pymarkovnp.data._dates import is_temporal, looks_periodic, read_dates
+from pymarkovnp.data._foreign import to_pandas
+from pymarkovnp.data._labels import Levels, read_labels, read_subjects, show
 from pymarkovnp.data._numbers import as_series
 from pymarkovnp.data._rows import Tally, sort_order
 from pymarkovnp.data._signs import never_stays
-from pymarkovnp.data._spells import join_spells, spell_lengths
+from pymarkovnp.data._spells import join_spells, running_caution, running_spells, spell_times
 from pymarkovnp.data._times import TimeAxis
 from pymarkovnp.terms._design import DECLARE_LEVELS, Design, Points, is_smoothed, known_values, read_term_columns
 from pymarkovnp.terms._formula import Term, Variable
@@ -89,6 +91,7 @@ class RecordData:
         if np.ndim(times) > 1 or isinstance(times, Mapping):
             raise DataError(f"The times must be one value of {self.time_name!r}, or a flat list of them.")
         frame = pd.DataFrame({self.time_name: as_series(times)})
+        strata = to_pandas(strata)
         if strata is None:
             strata = self.strata
         elif isinstance(strata, Mapping) and set(strata) == set(self.strata.columns):
@@ -102,6 +105,7 @@ class RecordData:
 
     def read_at(self, at: At, default: Any) -> Points:
         """Read `at`. Times alone stand for every stratum, and strata alone for the `default` times."""
+        at = to_pandas(at)
         if isinstance(at, pd.Series) and self.time_name in at.index:
             at = at.to_dict()
         if not isinstance(at, Mapping | pd.DataFrame):
@@ -121,6 +125,17 @@ class RecordData:
         return Points(found.frame, found.numeric - self.origin, found.stratum)
 
 
+def _convert_text_periods(frame: pd.DataFrame, terms: Sequence[Term]) -> bool:
+    """Make periods of a plain term's text such as "2019Q1", in place. Return whether there was one."""
+    for term in terms:
+        name = term.variables[0].column
+        column = get_column(frame, name, "in the formula")
+        if term.is_bare and not term.categorical and not is_temporal(column) and looks_periodic(column, name):
+            frame[name] = read_dates(column, name)[0]
+            return True
+    return False
+
+
 def _split_terms(formula: str, frame: pd.DataFrame) -> tuple[Term, list[tuple[Term, pd.Series]]]:
     """The time term, and the values of the categorical terms on the rows where they are known."""
     terms = parse_state_formula(formula, frame).terms
@@ -137,6 +152,8 @@ def _split_terms(formula: str, frame: pd.DataFrame) -> tuple[Term, list[tuple[Te
             numeric.append(term)
         else:
             categorical.append((term, result.set_axis(rows)))
+    if not numeric and _convert_text_periods(frame, terms):
+        return _split_terms(formula, frame)
     if not numeric:
         raise DataError(
             f"The right side of {formula!r} has no numbers or dates. It needs the time, as in 'state ~ time'."
@@ -167,6 +184,21 @@ def _record_ids(categorical: Sequence[tuple[Term, pd.Series]], size: int) -> Arr
     return np.array(names, dtype=object)[ids]
 
 
+def _spell_lengths(
+    frame: pd.DataFrame, subject: str | None, start: str, end: str, time_unit: Any, missing: str
+) -> tuple[pd.Series, Array, str]:
+    """The length of each row's spell; which rows are still running; and the time at which those are closed."""
+    starts, ends, axis = spell_times(frame, start, end, time_unit)
+    who = np.zeros(len(frame), np.intp)
+    if subject is not None:
+        who = read_subjects(get_column(frame, subject, "subject="), subject)[0]
+    running = running_spells(who, starts, ends) & (missing == "drop")
+    if not running.any():
+        return pd.Series(ends - starts), running, ""
+    latest = np.nanmax(np.fmax(starts, ends))
+    return pd.Series(np.where(running, latest, ends) - starts), running, axis.show(latest)
+
+
 def _check_panel(panel: PanelData, time_unit: Any) -> None:
     if panel.axis.is_numeric and time_unit is not None:
         name = panel.axis.name
@@ -178,9 +210,12 @@ def _check_panel(panel: PanelData, time_unit: Any) -> None:
         )
 
 
+def _never_left(record: RecordData) -> Array:
+    return np.bincount(record.state[record.joined], minlength=len(record.states)) == 0
+
+
 def _caution_if_spells(record: RecordData) -> None:
-    never_left = np.bincount(record.state[record.joined], minlength=len(record.states)) == 0
-    if never_stays(record.subject, record.time, record.state, never_left):
+    if never_stays(record.subject, record.time, record.state, _never_left(record)):
         record.tally.caution(
             "Consecutive rows hardly ever show a stay in one state, so they look like a row for each "
             "change of state, and not like visits. If they are spells, name the column of their ends in end=."
@@ -243,7 +278,7 @@ def read_record(
     if end is not None:
         if not term.is_bare or end == name:
             raise DataError(f"With end=, the formula's time must be the plain column of starts, not {term.name}.")
-        lengths[end] = pd.Series(spell_lengths(frame, name, end, time_unit))
+        lengths[end], running, latest = _spell_lengths(frame, subject, name, end, time_unit, missing)
     panel = read_panel(
         formula,
         frame,
@@ -260,4 +295,6 @@ def read_record(
     record = _as_record(panel, term, end)
     if end is None:
         _caution_if_spells(record)
+    elif count := np.count_nonzero(running[panel.rows] & ~_never_left(record)[record.state]):
+        record.tally.caution(running_caution(int(count), end, latest))
     return record

@@ -11,6 +11,7 @@ from pymarkovnp._checks import check_count, read_floats
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array, At
 from pymarkovnp.data._columns import ColumnKind, as_frame
+from pymarkovnp.data._foreign import to_pandas
 from pymarkovnp.data._rows import Tally
 from pymarkovnp.data._series import Layout, UsableRows, frame_of_array, order_rows, usable_rows
 from pymarkovnp.terms._covariates import Points, Values
@@ -82,6 +83,7 @@ class SeriesData:
         """Read `given`: the numeric terms, on a last axis, and the strata, in the shape that broadcasts."""
         design = self.design
         names = [variable.name for variable in design.variables]
+        given = to_pandas(given)
         is_row = isinstance(given, pd.Series) and any(name in given.index for name in names)
         if is_row or isinstance(given, Mapping | pd.DataFrame):
             points = self.points(given)
@@ -140,6 +142,8 @@ def _read_rows(
             f"Too few rows: {size} of {len(frame)} are usable for {parsed.text!r}{tally.losses()}, and this model "
             f"needs at least {min_rows}. Give a longer series."
         )
+    for caution in tally.loss_cautions():
+        tally.caution(caution)
     return rows, kinds, tally
 
 

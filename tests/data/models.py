@@ -1,5 +1,7 @@
 """One clean frame, and a way to fit each model to it, so that every input rule is tried on all of them."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -8,6 +10,7 @@ import pymarkovnp as mnp
 FINITE = ["panel", "inhomogeneous"]
 SERIES = ["cumulative", "distribution", "stationary", "transition"]
 ALL = FINITE + SERIES
+OF_STATES = [*FINITE, "additive", "stream"]
 
 
 def clean_frame():
@@ -20,6 +23,11 @@ def clean_frame():
 def build(kind, frame, state="state", x="x", **options):
     if kind == "panel":
         return mnp.PanelMarkov.from_formula(f"{state} ~ {x}", frame, subject="id", time="t", **options)
+    if kind == "additive":
+        return mnp.AdditiveMarkov.from_formula(f"{state} ~ {x}", frame, subject="id", time="t", **options)
+    if kind == "stream":
+        stream = mnp.OnlinePanelMarkov(f"{state} ~ x", "id", "t", **{"states": [1, 2], "at": [4.5, 5.5]} | options)
+        return stream.update(frame[start : start + 100] for start in range(0, len(frame), 100))
     if kind == "inhomogeneous":
         return mnp.InhomogeneousMarkov.from_formula(f"{state} ~ t", frame, subject="id", **options)
     model = {
@@ -48,6 +56,16 @@ def answer(kind, frame, third_day=2, **options):
     results = fit(kind, frame, **options)
     at = {"t": [third_day]} if kind == "inhomogeneous" else [4.5, 5.5]
     return np.append(results.predict(at)["estimate"].to_numpy(), results.nobs)
+
+
+def warned(kind, frame, **options):
+    """The warnings of reading a frame. A stream gives them when it is fitted."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = build(kind, frame, **options)
+        if kind == "stream":
+            model.fit()
+    return list(dict.fromkeys(str(warning.message) for warning in caught))
 
 
 def text(results):

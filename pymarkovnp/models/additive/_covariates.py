@@ -9,6 +9,7 @@ import pandas as pd
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import At
 from pymarkovnp.data._columns import ColumnKind
+from pymarkovnp.data._foreign import is_foreign_table
 from pymarkovnp.data._labels import show
 from pymarkovnp.models.additive._rates import RateDesign, as_values
 from pymarkovnp.models.additive._study import Study
@@ -70,7 +71,8 @@ class AdditiveCovariates(Covariates):
         for name, column in columns.items():
             if column.isna().any():
                 raise DataError(f"at has a missing value in {name!r}. Give a value for every point.")
-        design = self.rates.at(columns, np.arange(len(frame)), strict=not isinstance(at, pd.DataFrame))
+        is_table = isinstance(at, pd.DataFrame) or is_foreign_table(at)
+        design = self.rates.at(columns, np.arange(len(frame)), strict=not is_table)
         return Points(frame, design, np.zeros(len(frame), np.intp))
 
 

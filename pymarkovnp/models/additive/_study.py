@@ -14,7 +14,7 @@ from pymarkovnp._types import Array
 from pymarkovnp.data._columns import as_frame, get_column
 from pymarkovnp.data._labels import read_subjects
 from pymarkovnp.data._signs import NO_STAY, never_stays
-from pymarkovnp.data._visits import Visits, read_visits
+from pymarkovnp.data._visits import Visits, caution_if_state_is_code, read_visits
 from pymarkovnp.estimate._history import History, read_history
 from pymarkovnp.estimate._observation import ErrorModel, Sightings
 from pymarkovnp.estimate._pairs import MIN_CLUSTERS
@@ -218,6 +218,8 @@ def read_study(
         missing=reading.missing,
     )
     visits, labels = split_labels(visits, censored)
+    if declared is None:
+        caution_if_state_is_code(visits)
     errors = read_errors(visits.states, misclassified)
     is_plain = not (
         labels.any_censored or errors.any() or reading.exact or (structure[2] is not None and clock == "discrete")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymarkovnp._checks import check_choice, check_count
+from pymarkovnp._checks import check_choice, check_count, whole_as_int
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 
@@ -146,7 +146,7 @@ def _is_pair(value: Any) -> bool:
 def _read_axis_bins(bins: Any) -> int | tuple[float, ...] | None:
     if isinstance(bins, str) and bins == "auto":
         return None
-    if isinstance(bins, Integral):
+    if isinstance(whole_as_int(bins), Integral):
         return check_count("bins", bins)
     if (edges := _increasing(bins)) is None:
         raise DataError(f"bins={bins!r} must be 'auto', a whole number, or the bins' edges in increasing order.")

@@ -10,6 +10,7 @@ import pandas as pd
 from pymarkovnp._checks import read_floats
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array, At
+from pymarkovnp.data._foreign import to_pandas
 from pymarkovnp.data._numbers import as_series
 from pymarkovnp.models.density import _common
 from pymarkovnp.models.density._gof import stationary_test
@@ -84,6 +85,7 @@ def read_at(fitted: FittedStationary, at: At) -> tuple[pd.DataFrame, Array, Arra
     term = data.responses[0]
     if at is None:
         return _grid(fitted, data.design.examples, np.arange(len(fitted.fits)))
+    at = to_pandas(at)
     if not isinstance(at, Mapping | pd.DataFrame):
         if np.ndim(at) > 1:
             raise DataError(f"at has {np.ndim(at)} dimensions. Give one value or a flat list.")

@@ -11,6 +11,7 @@ from pymarkovnp._checks import read_floats
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._progress import progress
 from pymarkovnp._types import Array, At
+from pymarkovnp.data._foreign import to_pandas
 from pymarkovnp.models.density import _common
 from pymarkovnp.models.density._gof import transition_test
 from pymarkovnp.models.density._kernel import KernelFit, fit_kernel, standard_coordinates
@@ -99,7 +100,7 @@ def read_points(fitted: FittedTransition, at: At) -> Points:
     data = fitted.data
     if at is None:
         return data.observed_points([row for stratum, _ in fitted.strata for row in _typical_rows(fitted, stratum)])
-    if data.design.categorical_terms and not isinstance(at, pd.DataFrame):
+    if data.design.categorical_terms and not isinstance(to_pandas(at), pd.DataFrame):
         data.given(at)  # which explains why an array will not do
     return data.points(at)
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from pymarkovnp._checks import check_choice, check_count, check_memory, random_generator, read_floats
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array, Seed
+from pymarkovnp.data._foreign import to_pandas
 from pymarkovnp.models.distribution._cells import fit_cells
 from pymarkovnp.models.distribution._centers import integer_root
 from pymarkovnp.models.distribution._law import CellLaw
@@ -123,6 +124,7 @@ class TransitionDistribution(SeriesModel):
                     f"{budget}. Raise it, or use centers='kmeans'."
                 )
             return centers
+        centers = to_pandas(centers)
         if isinstance(centers, pd.DataFrame) and set(names) <= set(centers):
             centers = centers[names]
         sites = read_floats("centers", centers)

@@ -11,6 +11,7 @@ from pymarkovnp._alpha import guard_alpha
 from pymarkovnp._checks import check_alpha, random_generator, read_floats
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array, At, Seed
+from pymarkovnp.data._foreign import to_pandas
 from pymarkovnp.models.distribution import _gof, _queries, _successors, _tables
 from pymarkovnp.models.distribution._law import CellLaw, CellValues
 from pymarkovnp.models.distribution._partition import Settings
@@ -87,6 +88,7 @@ class TransitionDistributionResults(LawResults):
         names = self._data.response_names
         if len(names) == 1:
             return super().cdf(y, given)
+        y = to_pandas(y)
         is_labelled = isinstance(y, pd.DataFrame) and set(names) <= set(y)
         values = read_floats("y", pd.DataFrame(y)[names] if is_labelled else y)
         if values.shape[-1:] != (len(names),):

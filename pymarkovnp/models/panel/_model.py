@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array
+from pymarkovnp.data._tables import counts_to_long, sequences_to_long
 from pymarkovnp.estimate._bandwidths import read_bandwidths
 from pymarkovnp.estimate._kernels import get_kernel
 from pymarkovnp.estimate._root import choose_gaps
@@ -35,7 +36,7 @@ def _degrees(design: Design, method: str, degree: Any, widths: Array) -> list[in
 class PanelMarkov:
     """A finite Markov chain whose transitions depend on covariates, from subjects seen at irregular times.
 
-    Make one with `from_formula`, then call `fit`.
+    Make one with `from_formula`, `from_counts` or `from_sequences`, then call `fit`.
 
     Examples
     --------
@@ -121,6 +122,83 @@ class PanelMarkov:
             missing=missing,
         )
         return cls(read_transitions(visits, allowed, absorbing, exact_entry, clock))
+
+    @classmethod
+    def from_counts(
+        cls,
+        counts: Any,
+        gap: float = 1,
+        *,
+        states: Sequence[Any] | None = None,
+        allowed: Any = None,
+        absorbing: Any = None,
+        clock: str = "auto",
+    ) -> "PanelMarkov":
+        """Make the model from a table of transitions. The fit is that of the rows that the table stands for.
+
+        Parameters
+        ----------
+        counts : DataFrame or array_like
+            A table with a row for each origin and a column for each destination, which are matched by
+            their labels; totals in the margins are left out. Or a tidy frame with the columns ``from``,
+            ``to``, ``count`` and perhaps ``gap``. Each transition is taken as independent of the others.
+        gap : float
+            The time that a transition spans, unless `counts` has a column of gaps.
+        states : list, optional
+            The states, in the order wanted. They also label the rows and columns of a plain array.
+        allowed, absorbing, clock
+            As in `from_formula`.
+
+        Returns
+        -------
+        PanelMarkov
+            The model, with the formula ``"state ~ 1"`` and the columns ``subject`` and ``time``.
+
+        Examples
+        --------
+        >>> model = PanelMarkov.from_counts([[80, 20], [10, 40]], states=["dry", "wet"])
+        >>> model.fit().transition_matrix().round(3).loc["wet"].tolist()
+        [0.2, 0.8]
+        """
+        visits, states = counts_to_long(counts, gap, states)
+        return cls.from_formula(
+            "state ~ 1", visits, "subject", "time", states=states, allowed=allowed, absorbing=absorbing, clock=clock
+        )
+
+    @classmethod
+    def from_sequences(
+        cls,
+        sequences: Any,
+        *,
+        states: Sequence[Any] | None = None,
+        allowed: Any = None,
+        absorbing: Any = None,
+        clock: str = "auto",
+    ) -> "PanelMarkov":
+        """Make the model from one sequence of states a step apart, or from several.
+
+        Parameters
+        ----------
+        sequences : list, or list of lists
+            One sequence, or several of any lengths: in a list, in a dict, or as the rows of a table. A lone
+            string is a sequence of letters. None or NaN marks a step at which the state was not seen.
+        states, allowed, absorbing, clock
+            As in `from_formula`.
+
+        Returns
+        -------
+        PanelMarkov
+            The model, with the formula ``"state ~ 1"`` and the columns ``subject`` and ``time``.
+
+        Examples
+        --------
+        >>> PanelMarkov.from_sequences([["a", "a", "b"], ["b", "a"]]).nobs
+        3
+        """
+        visits = sequences_to_long(sequences)
+        return cls.from_formula(
+            "state ~ 1", visits, "subject", "time", states=states, allowed=allowed, absorbing=absorbing, clock=clock
+        )
 
     @property
     def nobs(self) -> int:

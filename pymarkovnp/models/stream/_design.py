@@ -13,6 +13,7 @@ from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array, At
 from pymarkovnp.data._columns import ColumnKind, read_column
 from pymarkovnp.data._dates import is_temporal
+from pymarkovnp.data._foreign import to_pandas
 from pymarkovnp.data._labels import Levels, case_clash, label_key, read_labels, show
 from pymarkovnp.data._numbers import as_series
 from pymarkovnp.data._times import TimeAxis, read_times
@@ -114,6 +115,7 @@ def _level_codes(term: Term, levels: Levels, values: Mapping[Variable, pd.Series
 
 def at_frame(at: At, names: list[str]) -> pd.DataFrame:
     """`at` as a frame. An array stands for the one name on the formula's right side."""
+    at = to_pandas(at)
     if at is None or isinstance(at, Mapping):
         frame = paired_rows(at or {})
     elif isinstance(at, pd.DataFrame):

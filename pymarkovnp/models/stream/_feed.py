@@ -13,6 +13,7 @@ from pymarkovnp._errors import DataError, warn
 from pymarkovnp._progress import progress
 from pymarkovnp._types import Array
 from pymarkovnp.data._columns import as_frame
+from pymarkovnp.data._foreign import is_foreign_table, to_pandas
 from pymarkovnp.models.stream._fingerprint import fingerprint
 from pymarkovnp.models.stream._paths import ChunkTurn, absorb
 from pymarkovnp.models.stream._plan import StreamPlan
@@ -24,6 +25,7 @@ class _PandasChunk:
 
     def __init__(self, plan: StreamPlan, data: Any) -> None:
         self._plan = plan
+        data = to_pandas(data)
         self.frame = data if isinstance(data, pd.DataFrame) else as_frame(data)
         self.rows = len(self.frame)
 
@@ -78,7 +80,8 @@ def feed(plan: StreamPlan, state: StreamState, data: Any, bandwidth: Array | Non
             f"start={start}, but the stream has only {state.rows:,} rows, so those between would be lost. "
             "Send the rows from position n_rows on."
         )
-    single = isinstance(data, pd.DataFrame | Mapping | str) or _is_dask(data) or not isinstance(data, Iterable)
+    is_table = isinstance(data, pd.DataFrame | Mapping | str) or _is_dask(data) or is_foreign_table(data)
+    single = is_table or not isinstance(data, Iterable)
     repeats = []
     for one in [data] if single else progress(data, "Chunks"):
         chunk = _open(plan, one)

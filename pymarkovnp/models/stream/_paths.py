@@ -15,6 +15,8 @@ import pandas as pd
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.chain._structure import refuse_forbidden, whole_gaps
+from pymarkovnp.data._calendar import integer_date_cautions
+from pymarkovnp.data._labels import lost_zeros
 from pymarkovnp.models.stream._plan import StreamPlan
 from pymarkovnp.models.stream._reader import ChunkRows, QuietTally
 from pymarkovnp.models.stream._schedule import PathSpread
@@ -179,6 +181,10 @@ def _join_paths(plan: StreamPlan, state: StreamState, chunk: ChunkRows, turn: Ch
         unsmoothed = [replace(part, smoothing=part.smoothing[:, :0]) for part in stored]
         visits = StampedVisits.stack([*unsmoothed, visits])
     visits = plan.reader.settle(visits, chunk.keys, timeline, chunk.tally)
+    if timeline.kind == "number":
+        chunk.tally.notes += integer_date_cautions(np.append(visits.time, timeline.witnesses), plan.reader.time)
+    if state.store.has_but_for_zeros(chunk.keys):
+        chunk.tally.caution(lost_zeros(str(plan.reader.subject)))
     if not plan.schedule.fixed:
         turn = replace(turn, before=turn.before or state.spread)
         table = _smoothing(plan, chunk, stored, arrivals, turn)
@@ -251,7 +257,10 @@ def merge(plan: StreamPlan, one: StreamState, other: StreamState) -> StreamState
     paths = int(visits.opening().sum())  # a subject that both have counts once
     spread = PathSpread(paths, total.spread.mean, total.spread.squares * paths / total.spread.count)
     dropped = Counter(total.dropped) + Counter(tally.dropped)
-    return replace(total, spread=spread, dropped=dict(dropped))
+    notes = dict.fromkeys(total.notes)
+    if one.store.has_but_for_zeros(np.unique(parts[1].subject)):
+        notes[lost_zeros(str(plan.reader.subject))] = None
+    return replace(total, spread=spread, dropped=dict(dropped), notes=tuple(notes))
 
 
 def close(plan: StreamPlan, state: StreamState) -> StreamState:

@@ -10,10 +10,11 @@ import pandas as pd
 from pymarkovnp._checks import MAX_STATES, check_choice
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array, At
-from pymarkovnp.data._columns import ColumnKind, as_frame, get_column, no_such_column
-from pymarkovnp.data._labels import Levels, declared_levels, show
+from pymarkovnp.data._columns import ColumnKind, as_frame, column_cautions, get_column, no_such_column
+from pymarkovnp.data._labels import Levels, blank_markers, declared_levels, show
 from pymarkovnp.data._rows import CHOOSE_A_DUPLICATE, Tally, settle_duplicates, sort_order, subject_codes
-from pymarkovnp.data._visits import read_weights, rows_by_state, usable_rows, visit_in_words
+from pymarkovnp.data._times import show_time
+from pymarkovnp.data._visits import read_weights, rows_by_state, usable_visits, visit_in_words
 from pymarkovnp.models.stream._design import StreamDesign, at_frame, design_from_points
 from pymarkovnp.models.stream._times import Timeline, read_stamps
 from pymarkovnp.models.stream._visits import StampedVisits, key_label, subject_keys
@@ -76,6 +77,7 @@ class ChunkReader:
     def _states(self, frame: pd.DataFrame) -> Array:
         """The code of each row's state, or -1 where it is missing."""
         values = response_values(frame, self.formula.responses[0])
+        values = blank_markers(values, self.states.name, self.states.labels)
         remedy = "Correct it, or add it to states=."
         if len(values) == len(frame):
             return self.states.codes(values, remedy)
@@ -115,9 +117,12 @@ class ChunkReader:
         state = self._states(frame)
         weight = read_weights(frame, self.weights)
         columns = {name: self._covariate(frame, kind) for name, kind in self.design.kinds.items()}
+        for name, column in columns.items():
+            if self.design.kinds[name].kind == "number":
+                tally.notes += column_cautions(column, name)
 
         absent = {str(self.subject): who < 0, self.time: np.isnan(when), self.states.name: state < 0}
-        usable = usable_rows(absent, columns, weight, self.missing, tally)
+        usable = usable_visits(absent, columns, weight, self.missing, tally)
         size = int(np.count_nonzero(usable))
         rows = slice(None) if size == len(frame) else np.flatnonzero(usable)
         values = {Variable(name): column.iloc[rows].reset_index(drop=True) for name, column in columns.items()}
@@ -137,8 +142,7 @@ class ChunkReader:
 
     def where(self, key: Any, stamp: float, timeline: Timeline) -> str:
         """A visit in words, for a message."""
-        time = timeline.values([stamp]).iloc[0]
-        shown = f"{time:.12g}" if timeline.kind == "number" else str(time).removesuffix(" 00:00:00")
+        shown = show_time(timeline.values([stamp]).iloc[0])
         return visit_in_words(None if self.subject is None else key_label(key), shown)
 
     def settle(

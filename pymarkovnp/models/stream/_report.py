@@ -101,6 +101,7 @@ def stream_cautions(plan: StreamPlan, state: StreamState, setting: Setting, opti
     cautions = unmet_requests(plan.reader.formula, bool(setting.design.levels))
     if np.ptp(state.sums.ticks) > 0 and stays_are_missing(setting.table * ~setting.chain.exact):
         cautions.append(NO_STAY)
+    cautions += Tally(state.rows, state.dropped).loss_cautions()
     cautions += selective_losses(setting.states, *state.by_state)
     cautions += _dated_entries(plan, state.sums)
     cautions += _thin_strata(plan, state.sums, setting, options)

@@ -10,9 +10,9 @@ import pandas as pd
 
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
-from pymarkovnp.data._dates import _OFFSET, is_temporal, looks_temporal, read_dates
+from pymarkovnp.data._dates import _OFFSET, read_dates
 from pymarkovnp.data._numbers import read_numbers
-from pymarkovnp.data._times import TimeAxis, read_times
+from pymarkovnp.data._times import TimeAxis, holds_numbers, read_times
 
 TIME_KINDS = ("number", "date", "duration", "period")
 
@@ -110,7 +110,7 @@ def read_stamps(column: pd.Series, name: str, day_first: bool | None = None) -> 
     """The stamps of a column, with NaN where missing, and their timeline unless all are missing."""
     if column.isna().all():
         return np.full(len(column), np.nan), None
-    if not is_temporal(column) and (column.dtype.kind in "iufb" or not looks_temporal(column, name)):
+    if holds_numbers(column, name):
         stamps = read_numbers(column, name)
         timeline = Timeline("number")
     else:

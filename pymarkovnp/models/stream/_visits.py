@@ -86,6 +86,11 @@ def key_label(key: Any) -> Any:
     return key.decode(errors="replace") if isinstance(key, bytes) else int(key)
 
 
+def _has_padded(keys: Array) -> bool:
+    """Whether some sorted keys may have a leading zero."""
+    return keys.dtype.kind == "S" and bool(np.searchsorted(keys, b"00") < np.searchsorted(keys, b"0:"))
+
+
 def same_keys(parts: Sequence[StampedVisits]) -> list[StampedVisits]:
     """Sorted sets of visits under one kind of key."""
     text = any(part.subject.dtype.kind == "S" for part in parts)
@@ -124,6 +129,20 @@ class VisitStore:
         while len(layers) > 1:
             layers[-2:] = [_overlay(*layers[-2:])]
         return layers[0] if layers else None
+
+    def has_but_for_zeros(self, keys: Array) -> bool:
+        """Whether it has a subject whose id is one of these but for leading zeros, as 7 is "007"."""
+        twins: list[Array] = []
+        if keys.dtype.kind == "S":
+            padded = keys[np.strings.startswith(keys, b"0") & np.strings.isdigit(keys)]
+            twins.append(np.strings.lstrip(padded, b"0"))
+        for width in {layer.subject.itemsize for layer in self.layers if _has_padded(layer.subject)}:
+            texts = _as_text(keys)
+            texts = texts[np.strings.isdigit(texts)]
+            for size in range(2, width + 1):
+                if len(shorter := texts[np.strings.str_len(texts) < size]):
+                    twins.append(np.strings.zfill(shorter, size))
+        return any(self.find(some) for some in twins if len(some))
 
     def find(self, keys: Array) -> list[StampedVisits]:
         """The visits of these subjects, with each one's position among `keys` in place of its key."""

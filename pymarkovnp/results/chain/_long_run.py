@@ -17,7 +17,7 @@ from pymarkovnp._types import Array, At, Seed
 from pymarkovnp.chain import _passage
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.chain._structure import state_mask
-from pymarkovnp.data._labels import show
+from pymarkovnp.data._labels import Levels, show
 from pymarkovnp.inference._bands import normal_critical
 from pymarkovnp.inference._intervals import delta_method
 from pymarkovnp.results.chain import _occupancy
@@ -104,13 +104,26 @@ def stationary_distribution(surface: RateSurface, at: At, alpha: float) -> pd.Da
     return tidy(values.points, {"state": setting.states.index()}, columns)
 
 
+def _no_absorbing_state(states: Levels, table: Array) -> DataError:
+    stays = np.diag(table)
+    never_left = states.take(np.flatnonzero((stays > 0) & (stays == table.sum(axis=1)))).tolist()
+    if not never_left:
+        return DataError(
+            "The chain has no absorbing state, and the data suggest none for absorbing=. See first_passage_times()."
+        )
+    return DataError(
+        f"The data show no move out of {show(never_left)}, but the model has no absorbing state. "
+        f"If such a move is impossible, make it with absorbing={never_left}."
+    )
+
+
 def absorption_probabilities(surface: RateSurface, at: At, alpha: float) -> pd.DataFrame:
     """See `ChainResults.absorption_probabilities`."""
     setting, critical = surface.setting, normal_critical(alpha)
     each_state = np.eye(len(setting.states), dtype=bool)
     absorbing = np.flatnonzero(setting.absorbing)
     if len(absorbing) == 0:
-        raise DataError("The chain has no absorbing state. Name those that are never left in absorbing=[...].")
+        raise _no_absorbing_state(setting.states, setting.table)
 
     def form(drift: Array, links: Array) -> Array:
         return _passage.absorption(drift, links, absorbing).reshape(*drift.shape[:-2], -1)
