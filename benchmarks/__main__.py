@@ -6,7 +6,7 @@ import sys
 from benchmarks._harness import show
 from pymarkovnp._progress import progress
 
-MODULES = ("panel", "streams", "inhomogeneous", "cumulative", "distribution", "density")
+MODULES = ("additive", "panel", "streams", "inhomogeneous", "cumulative", "distribution", "density")
 
 if __name__ == "__main__":
     rows = []
