@@ -12,9 +12,10 @@ from pymarkovnp._types import Array
 from pymarkovnp.data._dates import is_temporal, looks_temporal, read_dates
 from pymarkovnp.data._foreign import to_pandas
 from pymarkovnp.data._labels import show, tidy_label
-from pymarkovnp.data._missing import far_out_cautions, unmask
+from pymarkovnp.data._missing import far_out_cautions, is_marker, unmask
 from pymarkovnp.data._numbers import distinct, looks_numeric, read_numbers, reads_as_number, separator_hint
 
+_FLAG_TEXT = {"true": True, "false": False, "1": True, "0": False, "": None}
 _FOR_CATEGORIES = "For categories, write C(...) in the formula."
 # How many unlabelled numbers among a categorical's labels show that it is a measurement. Digits as text show
 # less, since groups such as "0", "1", "2", "3+" are written so.
@@ -83,9 +84,18 @@ class ColumnKind:
         if self.kind == "label":
             return _tidy_labels(column, self.name)
         try:
-            return column.astype("boolean")
+            return _as_flags(column, self.name)
         except (TypeError, ValueError) as error:
             raise DataError(f"{self.name!r} takes True or False, not {show(column.unique(), 3)}.") from error
+
+
+def _as_flags(column: pd.Series, name: str) -> pd.Series:
+    """Nullable booleans, also from the text or the factor that R makes of a logical."""
+    if column.dtype.kind != "O":
+        return column.astype("boolean")
+    codes, values = distinct(column, name)
+    flags = [None if is_marker(value) else _FLAG_TEXT.get(str(value).strip().lower(), value) for value in values]
+    return pd.Series(pd.array(flags, dtype="boolean").take(codes, allow_fill=True), index=column.index)
 
 
 def _tidy_labels(column: pd.Series, name: str) -> pd.Series:

@@ -12,7 +12,8 @@ from pymarkovnp._errors import outside_caller, warn
 from pymarkovnp._types import Array
 
 _SAS_AND_STATA = {".", "._", *(f".{letter}" for letter in string.ascii_lowercase)}
-_MARKERS = frozenset({"na", "n/a", "#n/a", "nan", "<na>", "nat", "null", "\\n", *_SAS_AND_STATA})
+_SPREADSHEET = {"#n/a", "#null!", "#div/0!", "#value!", "#num!", "#ref!", "#name?"}
+_MARKERS = frozenset({"na", "n/a", "nan", "<na>", "nat", "null", "\\n", *_SAS_AND_STATA, *_SPREADSHEET})
 # Where a number or a date is due. "None" is no marker among labels, since it is a common grade.
 MISSING_TEXT = _MARKERS | {"", "none"}
 

@@ -15,6 +15,7 @@ from pymarkovnp.data._missing import MISSING_TEXT
 _WITH_COMMA = re.compile(r"[+-]?\d[\d. ]*,[\d,.]*\d([eE][+-]?\d+)?")
 _ONE_NUMBER = re.compile(r"\D*\d+\.?\d*\D*")
 _SHORT_DATE = re.compile(r"(?i)[a-z]{3}([- ])\d\d")  # as a spreadsheet shows a month: Jan-19
+_GROUPED = re.compile(r"-?\d{1,3}([\s'’]\d{3})+(\.\d+)?")  # 1 200.5
 _CLOCK = re.compile(r"\d+:\d\d(:\d\d(\.\d+)?)?")
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas"}
 
@@ -45,7 +46,7 @@ def distinct(column: pd.Series, name: str) -> tuple[Array, list[Any]]:
 def _parse(value: Any) -> float | None:
     """The value as a float: NaN for a spelling of "missing", None if it is no number."""
     if isinstance(value, str):
-        value = value.strip().replace("\u2212", "-")
+        value = value.strip().replace("\u2212", "-").replace("\uff0e", ".")
         if value.lower() in MISSING_TEXT:
             return np.nan
         if "_" in value:  # float() would read "1_2" as twelve
@@ -122,13 +123,18 @@ def _text_remedy(strays: list[Any], name: str, mostly_numbers: bool) -> str:
     if all(_CLOCK.fullmatch(text) for text in texts):
         seconds = " + ':00'" if texts[0].count(":") == 1 else ""
         return f"For hours and minutes, use pandas.to_timedelta({column}.astype('string'){seconds})."
+    if all(_GROUPED.fullmatch(text) for text in texts):
+        return f"To join the thousands, use {column}.astype('string').str.replace('[^-.0-9]', '', regex=True)."
     if all(_SHORT_DATE.fullmatch(text) for text in texts) and len({text[:3] for text in texts}) > 1:
         layout = f"%b{texts[0][3]}%y"
         return f"For months, use pandas.to_datetime({column}, format={layout!r}).dt.to_period('M')."
     if all(_ONE_NUMBER.fullmatch(text) for text in texts):
         is_hyphen = re.search(r"[^\W\d]-\d", texts[0])  # as in wave-1
         pattern = r"(\d*\.?\d+)" if is_hyphen else r"(-?\d*\.?\d+)"
-        return f"To keep just the number, use {column}.astype('string').str.extract(r'{pattern}')[0].astype(float)."
+        return (
+            "If the number in it is the value, "
+            f"use {column}.astype('string').str.extract(r'{pattern}')[0].astype(float)."
+        )
     if mostly_numbers:
         return f"If that marks a missing value, use pandas.to_numeric({column}, errors='coerce')."
     return f"If each label stands for a number, give those with {column}.map({{{strays[0]!r}: 0, ...}})."

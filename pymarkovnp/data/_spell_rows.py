@@ -11,7 +11,7 @@ from pymarkovnp._types import Array
 from pymarkovnp.data._columns import ColumnKind, as_frame, get_column
 from pymarkovnp.data._dates import read_dates
 from pymarkovnp.data._labels import Levels, label_key, read_states
-from pymarkovnp.data._numbers import read_numbers
+from pymarkovnp.data._numbers import read_numbers, reads_as_number
 from pymarkovnp.data._rows import Tally, complete_rows, settle_duplicates, sort_order, subject_codes
 from pymarkovnp.data._spells import meeting_slack, pause_caution, read_ends
 from pymarkovnp.data._times import holds_numbers, read_times, show_time
@@ -49,16 +49,24 @@ def _stacked(columns: list[pd.Series]) -> pd.Series:
     return pd.concat(filled).reindex(range(len(columns) * size))
 
 
+def _closing_times(frame: pd.DataFrame, until: Any, is_numeric: bool) -> pd.Series:
+    if pd.api.types.is_list_like(until):
+        raise DataError("until must be one time, or the name of a column with each subject's.")
+    closing = pd.Series(until, index=frame.index)
+    if until is None:
+        return closing
+    is_date = not holds_numbers(closing[:1], "until")
+    if isinstance(until, str) and (until in frame.columns or not (is_date or reads_as_number(until))):
+        return get_column(frame, until, "until=")
+    if is_date == is_numeric:
+        raise DataError(f"until={until!r} does not go with the starts. Give the same kind of time.")
+    return closing
+
+
 def _read_all_times(frame: pd.DataFrame, start: str, stop: str, until: Any) -> pd.Series:
     """The starts, stops and closing times end to end, as numbers or as dates."""
-    if isinstance(until, str) and until in frame.columns:
-        closing = get_column(frame, until, "until=")
-    elif pd.api.types.is_list_like(until):
-        raise DataError("until must be one time, or the name of a column with each subject's.")
-    else:
-        closing = pd.Series(until, index=frame.index)
     starts = get_column(frame, start, "start=")
-    ends = {stop: read_ends(frame, stop, "stop="), "until": closing}
+    ends = {stop: read_ends(frame, stop, "stop="), "until": _closing_times(frame, until, holds_numbers(starts, start))}
     if holds_numbers(starts, start):
         for name, column in ends.items():
             if not holds_numbers(column, name):
@@ -114,13 +122,15 @@ def _without_idle_moves(rows: Array, subject: Array, start: Array, to: Array) ->
     return rows[happened | (opens & (np.bincount(spell, happened) == 0)[spell])]
 
 
-def _close(spells: _Spells, times: Array, n_states: int) -> tuple[_Spells, Array]:
-    """Fill blank stops with the next start or the closing time. Also mark those that are still wanted."""
+def _close(spells: _Spells, times: Array, is_left: Array) -> tuple[_Spells, Array]:
+    """Fill blank stops with the next start or the closing time.
+
+    Also mark the spells that need a stop and have none. `is_left` marks the states that can be left.
+    """
     has_next = spells.has_next
     size = len(times) // 3
     source = np.where(has_next, np.roll(spells.row, -1), spells.row + 2 * size)
     source = np.where(np.isnan(spells.stop), source, spells.stop_source)
-    is_left = np.bincount(spells.state[has_next | (spells.to >= 0)], minlength=n_states) > 0
     is_open = np.isnan(times[source])
     source = np.where(is_open, spells.row, source)  # time in a state that is never left tells nothing
     return spells._replace(stop=times[source], stop_source=source), is_open & is_left[spells.state]
@@ -236,7 +246,9 @@ def spells_to_long(
     rows = settle_duplicates(rows, who, starts, compared, "raise", where, tally, remedy=_ONE_SPELL_AT_A_TIME)
 
     spells = _Spells(rows, who[rows], starts[rows], stops[rows], rows + size, origin[rows], target[rows])
-    spells, running = _close(spells, times, len(levels))
+    # Without `to`, a death is a last spell.
+    is_left = (np.bincount(spells.state[spells.has_next], minlength=len(levels)) > 0) | (to is not None)
+    spells, running = _close(spells, times, is_left)
     if running.any():
         raise DataError(
             f"{running.sum():,} spells have no {stop!r}, such as that for {where(rows[running.argmax()])}. "

@@ -50,7 +50,8 @@ def _tidy_columns(table: pd.DataFrame) -> dict[str, Any] | None:
         if name in by_lower_case
     }
     if not {"from", "to"} <= set(found):
-        return None
+        is_text = [not looks_numeric(column, str(name)) for name, column in table.items()]
+        return dict(zip(("from", "to", "count"), table, strict=True)) if is_text == [True, True, False] else None
     spare = [name for name in table.columns if name not in found.values()]
     if "count" not in found and len(spare) != 1:
         raise DataError(f"counts has the columns {show(table.columns)}. Name the one with the counts 'count'.")
@@ -68,13 +69,14 @@ def _read_tidy(table: pd.DataFrame, names: Mapping[str, Any]) -> pd.DataFrame:
     return cells[~incomplete]
 
 
-def _with_row_labels(table: pd.DataFrame) -> pd.DataFrame:
-    """A table whose rows have no labels takes them from its first column or, if square, from its header."""
+def _with_labels(table: pd.DataFrame) -> pd.DataFrame:
+    """Label the rows by the first column, if need be. In a square table one axis can label the other."""
+    is_default = table.columns.equals(pd.RangeIndex(table.shape[1]))
     if not table.index.equals(pd.RangeIndex(len(table))) or table.index.name is not None:
-        return table
+        lacks_header = is_default and table.shape[0] == table.shape[1] and table.index.dtype.kind == "O"
+        return table.set_axis(table.index, axis=1) if lacks_header else table
     first = table.iloc[:, 0]
     header = {label_key(label) for label in table.columns[1:]}
-    is_default = table.columns.equals(pd.RangeIndex(table.shape[1]))
     names_rows = table.shape[1] != len(table) and set(map(label_key, first)) <= header
     if not is_default and (names_rows or not looks_numeric(first, "counts")):
         return table.iloc[:, 1:].set_axis(first.tolist())
@@ -100,7 +102,7 @@ def _without_margins(counts: pd.DataFrame) -> pd.DataFrame:
 
 def _read_square(table: pd.DataFrame) -> tuple[pd.DataFrame, list[Any]]:
     """The cells of a table whose rows are the origins, and its states in order."""
-    table = _with_row_labels(table)
+    table = _with_labels(table)
     columns = [_read_counts(column, str(name)) for name, column in table.items()]
     counts = _without_margins(pd.DataFrame(np.column_stack(columns), table.index, table.columns))
     origins, targets = (declared_levels("counts", axis).labels for axis in counts.axes)

@@ -35,6 +35,8 @@ def rows_fit(gap=1):
         pd.read_csv(io.StringIO(TABLE.to_csv())),
         pd.crosstab(PAIRS["from"], PAIRS["to"], margins=True),
         TIDY,
+        TIDY.set_axis(["before", "after", "firms"], axis=1),
+        pd.DataFrame(COUNTS, STATES),
         TIDY.set_axis(["Var1", "Var2", "Freq"], axis=1),
         PAIRS.value_counts(["from", "to"]),
         TABLE.stack().to_dict(),
@@ -98,7 +100,7 @@ def test_percentages_get_a_warning():
         ([list("aab"), list("ba")], [[1, 1], [1, 0]]),
         ({"x": "aab", "y": "ba"}, [[1, 1], [1, 0]]),
         (np.array([[0, 0, 1, np.nan, np.nan, np.nan], [np.nan, 1, 0, np.nan, np.nan, np.nan]]), [[1, 1], [1, 0]]),
-        (pd.DataFrame([list("aab"), list("ba")]), [[1, 1], [1, 0]]),
+        (pd.DataFrame([list("aab"), ["b", "a", None]]), [[1, 1], [1, 0]]),
     ],
 )
 def test_sequences(sequences, expected):

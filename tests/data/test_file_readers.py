@@ -132,6 +132,7 @@ def test_a_title_above_the_header():
     [
         ("wave-{}".format, None),
         ("Visit {}".format, None),
+        ("1 {:03}".format, None),
         ("{} days".format, None),
         (lambda t: f"{10 + t // 60}:{t % 60:02}", "minute"),
         (lambda t: (pd.Period("2019-01") + t).strftime("%b-%y"), None),
@@ -171,3 +172,17 @@ def test_states_that_are_never_left_are_named():
         mnp.PanelMarkov.from_counts(counts).fit().absorption_probabilities()
     found = mnp.PanelMarkov.from_counts(counts, absorbing=[1, 2]).fit().absorption_probabilities()
     assert_allclose(found["estimate"][:2], [2 / 3, 1 / 3], rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_data_of_the_vignettes_give_no_warning():
+    data = mnp.datasets
+    spells = data.simulate_hall_bura(process=2, delta=0.02, observed="spells", n_subjects=20, seed=0)
+    models = [
+        mnp.PanelMarkov.from_formula("region ~ wear + C(series)", data.banknotes(), "note", "week"),
+        mnp.InhomogeneousMarkov.from_formula("present ~ time", data.fossil_record()),
+        mnp.InhomogeneousMarkov.from_formula("state ~ time", spells, "subject", end="end"),
+        mnp.CumulativeRegressogram.from_formula("trappings ~ lag(trappings)", data.lynx(), time="year"),
+        mnp.StationaryDensity.from_formula("x ~ 1", data.simulate_lacour(5000, "gamma", seed=0)),
+    ]
+    assert all(model.nobs > 0 for model in models)

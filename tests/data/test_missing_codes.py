@@ -78,7 +78,7 @@ def test_text_and_logicals_from_r(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", OF_STATES)
-@pytest.mark.parametrize("marker", ["NA", ".", ".b", "nan", "#N/A", pd.io.stata.StataMissingValue(101)])
+@pytest.mark.parametrize("marker", ["NA", ".", ".b", "nan", "#DIV/0!", pd.io.stata.StataMissingValue(101)])
 def test_markers_among_numeric_states(kind, marker):
     frame = clean_frame().astype({"state": object})
     frame.loc[[7, 90], "state"] = marker

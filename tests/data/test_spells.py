@@ -49,8 +49,10 @@ def mstate_layout():
     return rows.assign(status=status, to=rows["target"], time=rows["stop"] - rows["start"]).drop(columns="target")
 
 
-def test_the_fit_is_events_over_exposure():
-    model = mnp.AdditiveMarkov.from_formula("state ~ 1", LONG, "id", "time", exact="exact", absorbing=2)
+@pytest.mark.parametrize("exact", [LONG["exact"], LONG["exact"].astype(str).str.upper().astype("category")])
+def test_the_fit_is_events_over_exposure(exact):
+    rows = LONG.assign(exact=exact)
+    model = mnp.AdditiveMarkov.from_formula("state ~ 1", rows, "id", "time", exact="exact", absorbing=2)
     exposure = (SPELLS["stop"] - SPELLS["start"]).groupby(SPELLS["state"]).sum().to_numpy()
     expected = pd.crosstab(SPELLS["state"], SPELLS["to"]).to_numpy() / exposure[:, None]
     assert_allclose(model.fit(shrink=False).generator().to_numpy()[:2].clip(0), expected, rtol=1e-4)
@@ -104,6 +106,7 @@ def test_covariates_hold_through_their_spell_and_a_pause_is_not_exact():
     ("spells", "until", "cause"),
     [
         (running(SPELLS), None, "until="),
+        (running(SPELLS), "closing", "no column 'closing'"),
         (running(SPELLS), 10, "ends before it starts"),
         (running(SPELLS), "2021-01-01", "same kind of time"),
         (SPELLS.assign(stop=SPELLS["stop"] + 1), None, "ends after the next one starts"),
