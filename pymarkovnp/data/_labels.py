@@ -196,7 +196,9 @@ def read_labels(
 
 def blank_markers(column: pd.Series, name: str, declared: Sequence[Any] | None) -> pd.Series:
     """Blank the markers of missing values, such as "NA" and ".", among states that are otherwise numbers."""
-    if column.dtype.kind in "iufb":
+    first = column.iloc[0] if len(column) else None
+    is_word = isinstance(first, str) and first.strip() and not (reads_as_number(first) or is_marker(first))
+    if is_word or column.dtype.kind in "iufb":  # which spares a pass over the column
         return column
     _, values = distinct(column, name)
     markers = [value for value in values if is_marker(value)]
