@@ -76,7 +76,6 @@ hidden = mnp.AdditiveMarkov.from_formula(
 print(hidden.misclassification())
 
 states = hidden.hidden_states()
-print(
-    f"The likeliest path differs from the grade seen in {np.mean(states['likeliest'] != states['state']):.1%} of rows."
-)
+differs = np.mean(states["likeliest"] != states["state"])
+print(f"The likeliest path differs from the grade seen in {differs:.1%} of rows.")
 hidden.plot_path(100103).figure.savefig(output / "additive-path.png")

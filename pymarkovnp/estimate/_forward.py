@@ -16,16 +16,7 @@ import numpy as np
 from pymarkovnp._types import TINY, Array
 from pymarkovnp.chain._propagate import fast
 from pymarkovnp.estimate._accumulate import cumulative_hazard
-
-# The kinds of leg. Over the first two, some moves would have been dated, and so are known not to have happened.
-UNSEEN = 0  # any move may have happened, except an exactly timed entry
-STAYED = 1  # no move happened
-OPEN = 2  # any move may have happened
-ENTRY = 3  # the instant, or last step, of an exactly timed entry
-CHANGE = 4  # the instant, or last step, that ends a stay
-
-OTHER = -1  # the outcome of a forecast that concerns a set of states
-AT_VISIT = -1  # the position along the path of a forecast that is no hazard
+from pymarkovnp.estimate._observation import AT_VISIT, OTHER, STAYED, UNSEEN
 
 
 @fast

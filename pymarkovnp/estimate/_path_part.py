@@ -11,8 +11,7 @@ from pymarkovnp._types import TINY, Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.chain._schedule import Legs
 from pymarkovnp.estimate._climb import Evaluation
-from pymarkovnp.estimate._forward import AT_VISIT, CHANGE, ENTRY, OPEN, STAYED, UNSEEN, forward
-from pymarkovnp.estimate._observation import ErrorModel, Sightings
+from pymarkovnp.estimate._observation import AT_VISIT, CHANGE, ENTRY, OPEN, STAYED, UNSEEN, ErrorModel, Sightings
 
 _JUST_BEFORE = 1 - 1e-9  # a dated move has the rates of the instant before it, which matters at a break
 
@@ -154,6 +153,8 @@ class PathPart:
 
     def _pass(self, table: Array, extras: Array, listing: bool) -> tuple[Array, Forecasts]:
         """Each row's log-likelihood followed by its score, and the forecasts if `listing`."""
+        from pymarkovnp.estimate._forward import forward
+
         chain, seen = self.chain, self.sightings
         width = 1 + table.size + len(extras)
         hazards = np.where(self.kind == STAYED, chain.n_states, chain.exact.sum())[self.leg].sum()

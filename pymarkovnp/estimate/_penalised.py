@@ -92,7 +92,8 @@ class _Scales:
 
     def __init__(self, prior: Prior) -> None:
         self.prior = prior
-        self.of_family = np.full(int(prior.family.max(initial=-1)) + 1, np.log(max(prior.hyperprior.typical, _FIRST_SCALE)))
+        n_families = int(prior.family.max(initial=-1)) + 1
+        self.of_family = np.full(n_families, np.log(max(prior.hyperprior.typical, _FIRST_SCALE)))
         self.of_block = np.zeros(len(prior.family))
 
     @property
