@@ -1,118 +1,100 @@
 """Check a `CumulativeRegressogram` fit."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymarkovnp import DataError, TestResult
-from pymarkovnp._types import Array, At
-from pymarkovnp.models.cumulative._bins import read_cells
-from pymarkovnp.models.cumulative._estimator import MIN_DOF
-from pymarkovnp.models.cumulative._frames import corner_points
-from pymarkovnp.models.cumulative._nulls import default_design, is_given, null_design
-from pymarkovnp.terms._covariates import Points
+from pymarkovnp import TestResult
+from pymarkovnp._door import Array, At, record_of, records
 from r_compat._node import Node
-from r_compat._report import OWN, Ledger, describe, places
+from r_compat._report import OWN, Ledger, describe, mean_tolerance, places
 from r_compat._session import call, script
 
 _CELLS = 4
-_MOST_POINTS = 200
+_BAND_SLACK = 10  # the band's critical value comes from a search
+_LM_PRECISION = 1e-7  # in standard errors
+_NLS_PRECISION = 1e-4
+_ROUNDING = 1e-10  # relative to a parameter
+_START_OFFSET = 0.05  # how far from our estimate nls starts
 
 
-class _Cumulative:
-    """All that is read from the private attributes of the results."""
+def _null_arguments(fit: records.CumulativeRecord, null: Any, test: TestResult) -> dict[str, Any]:
+    """A linear null as its design, or a function for nls with its start."""
+    if not callable(null):
+        return {"design": fit.null_design, "null": None, "start": None}
+    x = np.concatenate([stratum.x for stratum in fit.strata])
+    x = x[:, 0] if x.shape[1] == 1 else x
 
-    def __init__(self, results: Any, at: At) -> None:
-        self.data, self.parts = results._data, results._parts
-        self.detrend = bool(self.parts[0].detrend)
-        self.rows = np.concatenate([np.arange(len(self.data.response))[part.rows] for part in self.parts])
-        self.points = corner_points(self.data, results._grids) if at is None else self.data.points(at)
-        if at is None:
-            kept = np.unique(np.linspace(0, len(self.points) - 1, _MOST_POINTS).astype(int))
-            self.points = Points(self.points.frame.iloc[kept], self.points.numeric[kept], self.points.stratum[kept])
+    def values(theta: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(np.asarray(null(theta, x), dtype=float), len(x))
 
-    def strata(self, tested: bool) -> list[dict[str, Any]]:
-        """Each stratum's series, bins, cells and points, as R takes them."""
-        cells = read_cells(_CELLS, self.data.numeric.shape[1])
-        return [
-            {
-                "x": table.x,
-                "y": table.y,
-                "edges": list(table.grid.edges),
-                "cells": list(table.grid.cells(cells)[1].edges) if tested else None,
-                "least": table.count[table.count > 0].min(),
-                "min_dof": MIN_DOF,
-                "points": self.points.numeric,
-            }
-            for table in (part.table for part in self.parts)
-        ]
-
-    def null(self, null: Any, test: TestResult) -> dict[str, Any]:
-        """A linear null as its design, or a function for nls with a start that is 5% from our estimate."""
-        if not callable(null):
-            design = (default_design(self.data, "mean") if null is None else null_design(null, self.data))[0]
-            return {"design": design[self.rows], "null": None, "start": None}
-        x = self.data.numeric[self.rows]
-        x, params = x[:, 0] if x.shape[1] == 1 else x, np.nan_to_num(np.asarray(test.params), nan=1.0)
-
-        def values(theta: Array) -> Array:
-            with np.errstate(all="ignore"):
-                return np.broadcast_to(np.asarray(null(theta, x), dtype=float), len(x))
-
-        return {"design": None, "null": Node(values), "start": params * (1 + 0.05 * np.cos(2 * np.arange(len(params))))}
+    params = np.nan_to_num(np.asarray(test.params), nan=1.0)
+    start = params * (1 + _START_OFFSET * np.cos(2 * np.arange(len(params))))
+    return {"design": None, "null": Node(values), "start": start}
 
 
-def check_cumulative(ledger: Ledger, results: Any, at: At, null: Any, start: Any) -> None:
+def check_cumulative(ledger: Ledger, results: Any, at: At, null: Any = None, start: Any = None) -> None:
     """Compare the regressogram, its integrals, the paper's band, and the test of a null for the mean."""
-    if is_given(null):
-        raise DataError("null must have parameters: give a formula's right side, or a function g(theta, x).")
-    fit, test = _Cumulative(results, at), results.gof_test(null, cells=_CELLS, start=start)
-    strata = fit.strata(tested=not np.isnan(test.pvalue))
-    found = call(script("cumulative"), parts=strata, detrend=fit.detrend, **fit.null(null, test))
-
-    def joined(name: str) -> Array:
-        return np.hstack([part[name] for part in found["parts"]])
-
-    def own_stratum(name: str) -> Array:
-        values = np.full(len(fit.points), np.nan)
-        for part, theirs in zip(fit.parts, found["parts"], strict=True):
-            values = np.where(fit.points.stratum == part.stratum, theirs[name], values)
-        return values
-
-    y, table = fit.data.response, results.regressogram()
-    level, spread = 1e-9 * y.std() + 1e-13 * np.abs(y).max(), 1e-9 * y.var() + 1e-13 * np.abs(y).max() * y.std()
-    bins = describe(table.drop(columns=["count", "mean", "variance"]))
-    ledger.compare("count in a bin", bins, table["count"], joined("count"), 0, "base::cut")
-    ledger.compare("mean in a bin", bins, table["mean"], joined("mean"), level, "stats::lm")
-    ledger.compare("variance in a bin", bins, table["variance"], joined("variance"), spread, "stats::lm")
-    volume = max(np.prod([np.ptp(edges) for edges in stratum["edges"]]) for stratum in strata)
-    where, frame = describe(fit.points.frame), fit.points.frame
-    band = results.conf_band(frame, method="paper")
-    ledger.compare("Λ", where, results.predict(frame)["estimate"], own_stratum("Lambda"), level * volume, OWN)
-    ledger.compare(
-        "Γ", where, results.predict(frame, "variance")["estimate"], own_stratum("Gamma"), spread * volume, OWN
-    )
-    if fit.data.numeric.shape[1] == 1:
-        half = (band["upper"] - band["lower"]) / 2
-        ledger.compare(
-            "paper's band for Λ, half-width", where, half, own_stratum("half_width"), 10 * level * volume, OWN
-        )
-    _compare_test(ledger, test, found.get("test"), "stats::nls" if callable(null) else "stats::lm")
+    fit: records.CumulativeRecord = record_of(results, at, null=null, cells=_CELLS)
+    test = results.gof_test(null, cells=_CELLS, start=start)
+    strata = [replace(stratum, cells=None) for stratum in fit.strata] if np.isnan(test.pvalue) else fit.strata
+    found = call(script("cumulative"), parts=strata, detrend=fit.detrend, **_null_arguments(fit, null, test))
+    y = np.concatenate([stratum.y for stratum in fit.strata])
+    for_mean = mean_tolerance(y)
+    for_variance = for_mean * y.std()
+    _compare_bins(ledger, results, found["parts"], for_mean, for_variance)
+    _compare_integrals(ledger, results, fit, found["parts"], for_mean, for_variance)
+    _compare_test(ledger, test, found.get("test"), callable(null))
     ledger.skip("the choice of bins and cells", "R is given their edges.")
-    ledger.skip("other intervals, bands and tests", "No R package has these forms. They are validated by simulation.")
+    ledger.skip_inference("other intervals, bands and tests")
 
 
-def _compare_test(ledger: Ledger, test: TestResult, found: Any, source: str) -> None:
+def _compare_bins(ledger: Ledger, results: Any, found: list[Any], for_mean: float, for_variance: float) -> None:
+    table = results.regressogram()
+    bins = describe(table.drop(columns=["count", "mean", "variance"]))
+    for name, tolerance, source in (
+        ("count", 0, "base::cut"),
+        ("mean", for_mean, "stats::lm"),
+        ("variance", for_variance, "stats::lm"),
+    ):
+        theirs = np.hstack([stratum[name] for stratum in found])
+        ledger.compare(f"{name} in a bin", bins, table[name], theirs, tolerance, source)
+
+
+def _compare_integrals(
+    ledger: Ledger, results: Any, fit: records.CumulativeRecord, found: list[Any], for_mean: float, for_variance: float
+) -> None:
+    volume = max(np.prod([np.ptp(edges) for edges in stratum.edges]) for stratum in fit.strata)
+
+    def compare(quantity: str, ours: pd.Series, name: str, tolerance: float) -> None:
+        theirs = np.full(len(fit.at), np.nan)
+        for stratum, values in zip(fit.strata, found, strict=True):
+            theirs = np.where(stratum.owns, values[name], theirs)
+        ledger.compare(quantity, describe(fit.at), ours, theirs, tolerance * volume, OWN)
+
+    compare("Λ", results.predict(fit.at)["estimate"], "Lambda", for_mean)
+    compare("Γ", results.predict(fit.at, "variance")["estimate"], "Gamma", for_variance)
+    if len(fit.strata[0].edges) == 1:
+        band = results.conf_band(fit.at, method="paper")
+        half_width = (band["upper"] - band["lower"]) / 2
+        compare("paper's band for Λ, half-width", half_width, "half_width", _BAND_SLACK * for_mean)
+
+
+def _compare_test(ledger: Ledger, test: TestResult, found: Any, is_nonlinear: bool) -> None:
     if isinstance(found, str):
         ledger.skip("gof_test", f"R says: {found}", essential=True)
         return
     if found is None or test.params is None:
         ledger.skip("gof_test", "There is no fitted null to test.")
         return
-    precision, names = 1e-4 if source == "stats::nls" else 1e-7, places(test.params.index)
+    precision = _NLS_PRECISION if is_nonlinear else _LM_PRECISION
+    source = "stats::nls" if is_nonlinear else "stats::lm"
+    names = places(test.params.index)
     errors = np.nan_to_num(np.atleast_1d(found["bse"]))
-    tolerance = precision * errors + 1e-10 * np.abs(np.nan_to_num(found["params"]))
+    tolerance = precision * errors + _ROUNDING * np.abs(np.nan_to_num(found["params"]))
     ledger.compare("null's parameter", names, test.params, found["params"], tolerance, source)
     ledger.compare("its standard error", names, pd.Series(test.bse), found["bse"], precision * errors, OWN)
     ledger.compare("χ² statistic", "", test.statistic, found["statistic"], precision * (1 + found["statistic"]), OWN)

@@ -1,34 +1,34 @@
 """Compute a fit again in R."""
 
-import importlib
+from collections.abc import Callable
 from typing import Any
 
 from pymarkovnp import DataError
-from pymarkovnp._door import At, collect_warnings
+from pymarkovnp._door import At, collect_warnings, model_of
+from r_compat._check_additive import check_additive
+from r_compat._check_cumulative import check_cumulative
+from r_compat._check_density import check_stationary, check_transition
+from r_compat._check_distribution import check_distribution
+from r_compat._check_inhomogeneous import check_inhomogeneous
+from r_compat._check_panel import check_panel
 from r_compat._report import CheckReport, Ledger
 
-# For each class of results: its model, and the module and function that check it.
-MODELS = {
-    "PanelResults": ("PanelMarkov", "panel", "panel"),
-    "InhomogeneousResults": ("InhomogeneousMarkov", "inhomogeneous", "inhomogeneous"),
-    "CumulativeResults": ("CumulativeRegressogram", "cumulative", "cumulative"),
-    "TransitionDistributionResults": ("TransitionDistribution", "distribution", "distribution"),
-    "StationaryDensityResults": ("StationaryDensity", "density", "stationary"),
-    "TransitionDensityResults": ("TransitionDensity", "density", "transition"),
+_CHECKS: dict[str, Callable[..., None]] = {
+    "PanelMarkov": check_panel,
+    "AdditiveMarkov": check_additive,
+    "InhomogeneousMarkov": check_inhomogeneous,
+    "CumulativeRegressogram": check_cumulative,
+    "TransitionDistribution": check_distribution,
+    "StationaryDensity": check_stationary,
+    "TransitionDensity": check_transition,
 }
-
-
-def results_class(results: Any) -> str | None:
-    """Which key of `MODELS` an object is an instance of."""
-    ours = (kind for kind in type(results).__mro__ if kind.__module__.startswith("pymarkovnp."))
-    return next((kind.__name__ for kind in ours if kind.__name__ in MODELS), None)
 
 
 def cross_check(results: Any, at: At = None, *, null: Any = None, start: Any = None) -> CheckReport:
     """Compute a fit again in R, and compare.
 
-    R gets the checked data and the chosen smoothing. It uses msm, expm, ctmcd, markovchain, ``lm`` and ``nls`` where
-    they apply, and otherwise a script shipped with this package, whose rows say so.
+    R gets the checked data and the chosen smoothing. It uses msm, mgcv, expm, ctmcd, markovchain, ``lm`` and ``nls``
+    where they apply, and otherwise a script shipped with this package, whose rows say so.
 
     Parameters
     ----------
@@ -49,13 +49,12 @@ def cross_check(results: Any, at: At = None, *, null: Any = None, start: Any = N
     RError
         If R, rpy2 or an R package that this fit needs is missing.
     """
-    if (kind := results_class(results)) is None:
+    if (model := model_of(results)) is None:
         raise DataError(f"cross_check takes the results of a model's fit(), not a {type(results).__name__}.")
-    model, module, name = MODELS[kind]
-    extra = (null, start) if name == "cumulative" else ()
-    if not extra and (null is not None or start is not None):
+    options = {name: value for name, value in (("null", null), ("start", start)) if value is not None}
+    if options and model != "CumulativeRegressogram":
         raise DataError(f"null and start are for a CumulativeRegressogram. Leave them out for a {model}.")
-    ledger, check = Ledger(), getattr(importlib.import_module(f"r_compat._check_{module}"), f"check_{name}")
+    ledger = Ledger()
     with collect_warnings():  # a missing estimate becomes a line of the report
-        check(ledger, results, at, *extra)
+        _CHECKS[model](ledger, results, at, **options)
     return ledger.report(f"{model} against R")

@@ -1,9 +1,9 @@
 """Python values as R values. Labels travel as strings, never as code."""
 
+import dataclasses
 import datetime
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from numbers import Number
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp import DataError
+from pymarkovnp._door import records
 from r_compat._node import Node
 
 _LARGEST_INTEGER = 2**31 - 1
@@ -21,7 +22,7 @@ _SECONDS_IN_A_DAY = 86400
 def tagged(node: Node, **attributes: Any) -> Node:
     """A node with further attributes; ``class_`` and ``row_names`` stand for R's spellings."""
     spelled = {key.rstrip("_").replace("_", "."): encode(value) for key, value in attributes.items()}
-    return replace(node, attributes=node.attributes | spelled)
+    return dataclasses.replace(node, attributes=node.attributes | spelled)
 
 
 def text(labels: Any) -> Node:
@@ -39,11 +40,13 @@ def named_matrix(frame: pd.DataFrame) -> Node:
 
 
 def encode(value: Any) -> Node | None:
-    """Dicts become named lists, DataFrames data frames, and arrays, or lists of scalars, vectors and arrays."""
+    """Dicts and records become named lists, DataFrames data frames, and arrays or lists of scalars vectors."""
     if value is None or isinstance(value, Node):
         return value
     if isinstance(value, pd.DataFrame):
         return _frame(value)
+    if type(value).__module__ == records.__name__:
+        return encode(vars(value))
     if isinstance(value, Mapping):
         return tagged(Node([encode(item) for item in value.values()]), names=text(value))
     if isinstance(value, np.ndarray):

@@ -10,9 +10,8 @@ import pandas as pd
 
 import pymarkovnp
 from pymarkovnp import DataError
-from pymarkovnp._types import At
-from r_compat._cross_check import MODELS, results_class
-from r_compat._encode import encode, named_matrix, tagged, text
+from pymarkovnp._door import At, model_of
+from r_compat._encode import encode, has_row_names, named_matrix, tagged, text
 from r_compat._report import CheckReport
 from r_compat._session import evaluate
 
@@ -20,27 +19,41 @@ from r_compat._session import evaluate
 _FACTS = (
     *("nobs", "states", "method", "clock", "bandwidth", "pair_bandwidth", "response_bandwidth", "degree", "llf"),
     *("edges", "regressogram", "family", "centers", "cell_table", "basis", "dimension", "support", "selection"),
+    *("formula", "lags"),
+)
+_ADDITIVE_FACTS = (
+    *("params", "bse", "cov_params", "coef_table", "rate_ratios", "misclassification"),
+    *("aic", "bic", "df_model", "converged"),
 )
 
 
-def _fit(results: Any, kind: str, at: At) -> dict[str, Any]:
+def _matrices(results: Any, estimates: pd.DataFrame, at: At) -> dict[str, Any]:
+    """A finite chain's points, and its named matrices there."""
+    states = results.states
+    point_columns = estimates.columns[: estimates.columns.get_loc("from_state")]
+    points = estimates[point_columns].iloc[:: len(states) ** 2].reset_index(drop=True)
+    contents: dict[str, Any] = {"at": points if len(point_columns) else None}
+    for name in ("transition_matrix", "generator") if results.clock == "continuous" else ("transition_matrix",):
+        stack = getattr(results, name)(at).to_numpy().reshape(len(points), len(states), -1)
+        matrices = [named_matrix(pd.DataFrame(matrix, states, states)) for matrix in stack]
+        contents[name] = matrices[0] if len(matrices) == 1 else matrices
+    return contents
+
+
+def _fit(results: Any, model: str, at: At) -> dict[str, Any]:
     """What a fit says, by its public methods."""
-    contents: dict[str, Any] = {"model": MODELS[kind][0], "version": pymarkovnp.__version__}
-    for name in _FACTS:
+    contents: dict[str, Any] = {"model": model, "version": pymarkovnp.__version__}
+    for name in _FACTS + (_ADDITIVE_FACTS if model == "AdditiveMarkov" else ()):
         try:
             value = getattr(results, name, None)
-        except DataError:  # a fit to a stream has no rows to compute some of these from
+            value = value() if callable(value) else value
+        except DataError:  # this fit has no such thing, as a stream has no rows and most chains no errors
             continue
         if value is not None:
-            contents[name] = text(value) if name == "states" else value() if callable(value) else value
+            contents[name] = text(value) if name == "states" else value
     contents["estimates"] = results.conf_int(at)
-    if kind == "PanelResults":
-        points = contents["estimates"].iloc[:: len(results.states) ** 2, :-5].reset_index(drop=True)
-        contents["at"] = points if points.shape[1] else None
-        for name in ("transition_matrix", "generator")[: 1 + (results.clock == "continuous")]:
-            stack = getattr(results, name)(at).to_numpy().reshape(len(points), len(results.states), -1)
-            matrices = [named_matrix(pd.DataFrame(matrix, results.states, results.states)) for matrix in stack]
-            contents[name] = matrices[0] if len(matrices) == 1 else matrices
+    if model in ("PanelMarkov", "AdditiveMarkov"):
+        contents |= _matrices(results, contents["estimates"], at)
     return contents | {"gof_test": results.gof_test(), "summary": results.summary().as_text()}
 
 
@@ -51,10 +64,19 @@ def _is_matrix(frame: pd.DataFrame) -> bool:
     return same and not unlabelled and len(frame) > 0 and all(dtype.kind in "iuf" for dtype in frame.dtypes)
 
 
+def _with_index_kept(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its index as columns, unless that is unnamed and holds positions or row names."""
+    is_named = isinstance(frame.index, pd.MultiIndex) or frame.index.name is not None
+    holds_positions = frame.index.inferred_type in ("integer", "empty")
+    if not is_named and (holds_positions or has_row_names(frame)):
+        return frame
+    return frame.reset_index(allow_duplicates=True)
+
+
 def plain(value: Any, at: At = None) -> Any:
     """Replace the package's objects by dicts, and keep the labels that `encode` would drop."""
-    if (kind := results_class(value)) is not None:
-        return plain(_fit(value, kind, at))
+    if (model := model_of(value)) is not None:
+        return plain(_fit(value, model, at))
     if at is not None:
         raise DataError(f"at is for the results of a fit. Leave it out for a {type(value).__name__}.")
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("pymarkovnp."):
@@ -67,12 +89,7 @@ def plain(value: Any, at: At = None) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if isinstance(value, pd.DataFrame):
-        if _is_matrix(value):
-            return named_matrix(value)
-        named = isinstance(value.index, pd.MultiIndex) or value.index.name is not None
-        row_names = value.index.inferred_type == "string" and value.index.is_unique
-        positions = value.index.inferred_type in ("integer", "empty")
-        return value.reset_index(allow_duplicates=True) if named or not (row_names or positions) else value
+        return named_matrix(value) if _is_matrix(value) else _with_index_kept(value)
     if isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex):
         node = encode(value)
         return node and tagged(node, names=text(value.index))
@@ -86,7 +103,8 @@ def to_r(results: Any, at: At = None) -> Any:
     ----------
     results : results object, TestResult, CheckReport, DataFrame, array or dict
         A fit becomes a named list of its settings, its ``estimates`` with intervals, its ``gof_test`` and its
-        ``summary``; a panel fit also has its named matrices. A DataFrame becomes a data frame, or a named matrix if
+        ``summary``; a panel fit also has its named matrices, and an additive one its coefficients.
+        A DataFrame becomes a data frame, or a named matrix if
         its rows and columns have the same labels.
     at : dict, DataFrame or array_like, optional
         Where to evaluate a fit, as in its ``predict``.

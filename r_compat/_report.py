@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymarkovnp import __version__
-from pymarkovnp._door import make_summary
+from pymarkovnp._door import Array, make_summary
 from r_compat._session import require
 
 if TYPE_CHECKING:
@@ -24,6 +24,8 @@ UNCHECKED = "not checked"
 OWN = "our own R script"
 COLUMNS = ["quantity", "where", "python", "r", "difference", "tolerance", "verdict", "source", "note"]
 _VERDICTS = (PYTHON_WRONG, DISAGREE, R_WRONG, AGREE, UNCHECKED)
+_MEAN_TOLERANCE = 1e-9
+_ROUNDING = 1e-13
 _LEAST_TOLERANCE = 1e-200  # stands for 0 in a ratio
 
 
@@ -126,6 +128,11 @@ def _line(rows: pd.DataFrame) -> dict[str, Any]:
     }
 
 
+def mean_tolerance(values: Array) -> float:
+    """The tolerance for a mean of some values: a share of their deviation, and the rounding of the largest."""
+    return float(_MEAN_TOLERANCE * values.std() + _ROUNDING * np.abs(values).max())
+
+
 def places(*axes: Iterable[Any] | str) -> list[str]:
     """A label for each combination of the axes' labels, the last axis running fastest."""
     lists = [[axis] if isinstance(axis, str) else axis for axis in axes]
@@ -202,6 +209,10 @@ class Ledger:
         row = {"quantity": quantity, "where": "", "verdict": UNCHECKED, "source": "", "note": reason}
         if row not in self.rows:
             self.rows.append(row)
+
+    def skip_inference(self, quantity: str = "intervals, bands and tests") -> None:
+        """List what only simulation can check."""
+        self.skip(quantity, "No R package has these forms. They are validated by simulation.")
 
     def report(self, title: str) -> CheckReport:
         """The finished report."""

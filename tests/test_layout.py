@@ -58,6 +58,19 @@ def test_imports_make_no_circle(package):
     assert set(graph) <= set(TopologicalSorter(graph).static_order())
 
 
+def test_the_bridge_has_one_door():
+    for module, names in import_graph("r_compat").items():
+        assert {name for name in names if name.startswith("pymarkovnp.") and "._" in name} <= {DOOR}, module
+    for path in (ROOT / "r_compat").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("pymarkovnp"):
+                assert not any(alias.name.startswith("_") and alias.name != "__version__" for alias in node.names), path
+            if isinstance(node, ast.Attribute) and re.fullmatch(r"_(?!_).*", node.attr):
+                assert ast.unparse(node.value) == "self", f"{path.name} reads {ast.unparse(node)}"
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "getattr":
+                assert not re.match(r"f?'_", ast.unparse(node.args[1])), f"{path.name} calls {ast.unparse(node)}"
+
+
 def test_every_module_is_private():
     for package in ("pymarkovnp", "r_compat"):
         assert [path for path in (ROOT / package).rglob("*.py") if not path.name.startswith("_")] == []

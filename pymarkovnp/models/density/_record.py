@@ -1,0 +1,100 @@
+"""The density fits as records for R."""
+
+from typing import Any
+
+import numpy as np
+
+from pymarkovnp._records import StationaryRecord, TransitionRecord
+from pymarkovnp._types import Array, At
+from pymarkovnp.models.density import _kernel, _stationary_queries, _transition_queries
+from pymarkovnp.models.density._projection import unround
+from pymarkovnp.models.density._stationary_results import StationaryDensityResults
+from pymarkovnp.models.density._transition_results import TransitionDensityResults
+
+
+def _space(estimate: Any, weight: float = 1.0) -> dict[str, Any]:
+    basis = estimate.basis
+    dimension = estimate.dimension
+    return {"basis": basis.name, "degree": basis.degree_at(dimension), "dimension": dimension, "weight": weight}
+
+
+def _unit_sample(sample: Array, low: Any, length: Any, options: Any) -> tuple[Array, bool]:
+    """The data that are projected, on the unit cube, and whether they were spread over their rounding."""
+    exact = (sample - low) / length
+    used = unround(exact) if options.averages else exact
+    return used, not np.array_equal(exact, used)
+
+
+def stationary_record(results: StationaryDensityResults, at: At) -> list[StationaryRecord]:
+    """A `StationaryRecord` for each stratum that has a point."""
+    state = results._fitted
+    frame, values, strata = _stationary_queries.read_at(state, at)
+    found = []
+    for stratum, sample, fit in state.strata:
+        if not (here := strata == stratum).any():
+            continue
+        used = np.flatnonzero(fit.weights)
+        width = np.ptp(fit.support)
+        contrasts = np.array([fit.estimates[k].contrast for k in used])
+        u, is_spread = _unit_sample(sample[:, None], fit.support[0], width, state.options)
+        record = StationaryRecord(
+            given=state.data.design.examples.iloc[stratum].to_dict() or None,
+            u=u,
+            is_spread=is_spread,
+            support=fit.support,
+            spaces=[_space(fit.estimates[k], fit.weights[k]) for k in used],
+            contrasts=contrasts * width if state.options.penalty.data_units else contrasts,
+            nonnegative=fit.level is not None,
+            at=frame[here],
+            points=values[here],
+        )
+        found.append(record)
+    return found
+
+
+def _kernel_settings(estimator: Any, table: Any) -> dict[str, Any]:
+    return {
+        "bandwidths": estimator.bandwidths * np.diag(table.coordinates.matrix),
+        "response_bandwidth": estimator.response_bandwidth,
+        "pooled_count": _kernel.POOLED_COUNT,
+    }
+
+
+def _quotient_settings(estimator: Any, pairs: Array, options: Any) -> dict[str, Any]:
+    u, is_spread = _unit_sample(pairs, estimator.low, estimator.length, options.projection)
+    return {
+        "u": u,
+        "is_spread": is_spread,
+        "joint": _space(estimator.joint),
+        "marginal": _space(estimator.marginal),
+        "low": estimator.low[-1],
+        "length": estimator.length[-1],
+        "cap": estimator.cap,
+        "nonnegative": options.nonnegative,
+    }
+
+
+def transition_record(results: TransitionDensityResults, at: At) -> list[TransitionRecord]:
+    """A `TransitionRecord` for each stratum that has a point."""
+    state = results._fitted
+    points = _transition_queries.read_points(state, at)
+    found = []
+    for stratum, fit in state.strata:
+        if not (here := points.stratum == stratum).any():
+            continue
+        x, y = state.sample(stratum)
+        table = fit.table
+        settings = {
+            "method": fit.method,
+            "axes": list(table.lattice.axes),
+            "shape_axes": list(table.shape_lattice.axes),
+            "grid_size": len(table.grid),
+            "knee": table.knee,
+        }
+        if fit.method == "kernel":
+            settings |= _kernel_settings(fit.estimator, table)
+        else:
+            settings |= _quotient_settings(fit.estimator, np.column_stack([x, y]), state.options)
+        place = table.coordinates
+        found.append(TransitionRecord(place(x), y, settings, points.frame[here], place(points.numeric[here])))
+    return found
