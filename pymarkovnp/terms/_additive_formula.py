@@ -38,6 +38,7 @@ class WrittenTerm:
 
     name: str
     factors: tuple[str, ...]
+    by: tuple[str, ...] = ()  # the factors that multiply a smooth, if it was written with ``by``
 
 
 @dataclass(frozen=True)
@@ -120,13 +121,16 @@ class _Parser:
         """Read a right side."""
         found: dict[frozenset[str], WrittenTerm] = {}
         for term in terms:
-            names = tuple(dict.fromkeys(name for factor in term.factors for name in self.read(factor.name())))
-            if sum(self.factors[name].smooth for name in names) > 1:
+            listed = [name for factor in term.factors for name in self.read(factor.name())]
+            if sum(self.factors[name].smooth for name in listed) > 1:
                 raise DataError(
                     f"The term {term.name()} multiplies two smooths. Let one of them be linear or categorical, "
                     "as in s(x, by=z)."
                 )
-            found.setdefault(frozenset(names), WrittenTerm(term.name(), names))
+            names = tuple(dict.fromkeys(listed))
+            has_by = len(listed) > len(term.factors)
+            by = tuple(name for name in names if has_by and not self.factors[name].smooth)
+            found.setdefault(frozenset(names), WrittenTerm(term.name(), names, by))
         return tuple(found.values())
 
 

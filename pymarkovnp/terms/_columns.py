@@ -85,10 +85,23 @@ def _effect(term: WrittenTerm, subterms: Sequence[patsy.SubtermInfo], names: Seq
     return Effect(term.name, term.factors, tuple(products), tuple(names), order, curve)
 
 
+def _with_constants(side: Sequence[WrittenTerm], factors: Mapping[str, Factor]) -> list[WrittenTerm]:
+    """Add the term z for each ``s(x, by=z)`` with a numeric z. As in mgcv, that curve is z's whole coefficient."""
+    present = {frozenset(term.factors) for term in side}
+    terms = []
+    for term in side:
+        if frozenset(term.by) not in present and any(isinstance(factors[name], Numeric) for name in term.by):
+            present.add(frozenset(term.by))
+            terms.append(WrittenTerm(":".join(term.by), term.by))
+        terms.append(term)
+    return terms
+
+
 def code_side(
     side: Sequence[WrittenTerm], factors: Mapping[str, Factor], by_factor: Mapping[str, Array]
 ) -> list[Effect]:
     """The effects of one right side, in the order written, with the reference levels that patsy would drop."""
+    side = _with_constants(side, factors)
     terms = [patsy.Term([patsy.LookupFactor(name) for name in term.factors]) for term in side]
     rows = _stand_ins(factors, by_factor)
     try:

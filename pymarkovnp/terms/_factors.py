@@ -163,9 +163,11 @@ def _pieces(written: WrittenFactor, measure: Measure, x: Array) -> Category:
     assert written.breaks is not None
     given = pd.Series(list(written.breaks))
     axis = measure.axis or TimeAxis(written.name, "number")
-    breaks = axis.numbers(given) if len(given) else np.array([np.nan])
+    is_readable = len(given) > 0 and (measure.axis is not None or given.dtype.kind in "iuf")
+    breaks = axis.numbers(given) if is_readable else np.array([np.nan])
     if np.isnan(breaks).any() or (np.diff(breaks) <= 0).any():
-        raise DataError(f"The breaks of {written.name} must be one or more values, in increasing order.")
+        kind = "numbers" if measure.axis is None else "dates"
+        raise DataError(f"The breaks of {written.name} must be one or more {kind}, in increasing order.")
     if (outside := (breaks <= x.min()) | (breaks > x.max())).any():
         raise DataError(
             f"The break {axis.show(breaks[outside][0])} of {written.name} has no data on one side: they run from "

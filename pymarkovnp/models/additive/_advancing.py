@@ -104,6 +104,8 @@ def _usual_pace(pace: float, numbers: Array, visits: Visits) -> float:
 def read_runners(advancing: Any, visits: Visits) -> tuple[Runner, ...]:
     """Find the pace of each column named in `advancing`."""
     names = [] if advancing is None else list(advancing) if pd.api.types.is_list_like(advancing) else [advancing]
+    if not all(isinstance(name, str) for name in names):
+        raise DataError(f"advancing={advancing!r} must be a list of column names, such as ['age'].")
     runners = []
     for name in dict.fromkeys(names):
         if name not in visits.columns:

@@ -7,9 +7,11 @@ from pymarkovnp.data._labels import show
 from pymarkovnp.estimate._penalised import invert_positive
 from pymarkovnp.models.additive._coefficients import coefficient_names
 from pymarkovnp.models.additive._fit import Fit
-from pymarkovnp.terms._factors import Numeric, Smooth
+from pymarkovnp.models.additive._rates import as_values
+from pymarkovnp.results.chain._held_still import longest_horizons
+from pymarkovnp.terms._factors import Category, Numeric, Smooth
 
-_ROWS_FOR_RANK = 20_000
+_ROWS_AT_ONCE = 20_000
 _ALIASED = 1e-10  # the variance of a combination of standardised columns that is taken for none
 _UNBOUNDED = 20.0  # a standard error, for one deviation of a covariate, that only a separated effect has
 _VAGUE_ERROR = 0.1  # the standard error of an error's chance beyond which the data hardly show it
@@ -31,14 +33,34 @@ def _wild_values(fit: Fit) -> list[str]:
     return cautions
 
 
+def _missed_breaks(fit: Fit) -> list[str]:
+    """A caution for each step function of a column that runs past its breaks within gaps, but is held still."""
+    study, history = fit.study, fit.study.history
+    advancing = {runner.name for runner in study.runners}
+    cautions = []
+    for factor in fit.structure.columns.factors.values():
+        if not (isinstance(factor, Category) and factor.measure is not None and factor.breaks is not None):
+            continue
+        held = {variable.column for variable in factor.source.variables} - advancing
+        if running := sorted(held & set(longest_horizons(history.visits, history.gap))):
+            x = factor.measure(as_values(study.rows.columns))
+            before, after = x[history.start, None], x[history.start + 1, None]
+            straddles = ((before - factor.breaks) * (after - factor.breaks) < 0).any(axis=1)
+            if count := np.count_nonzero(straddles & (history.chain.continuous | (history.gap > 1))):
+                cautions.append(
+                    f"{count:,} gaps span a break of {factor.name}, and keep their first rates to their end. "
+                    f"With advancing={running!r}, the rates change at the break itself."
+                )
+    return cautions
+
+
 def _aliased_terms(fit: Fit) -> list[str]:
     """A caution if some move's columns are not independent."""
     structure, history = fit.structure, fit.study.history
-    pairs = np.arange(len(history.start))
-    if len(pairs) > _ROWS_FOR_RANK:
-        return []
-    design = fit.design.at(fit.study.rows.columns, history.start, history.gap * (pairs % 3) / 3)
-    gram = design.T @ design / len(design)
+    gram = np.zeros((structure.columns.count, structure.columns.count))
+    for pairs in np.array_split(np.arange(len(history.start)), -(-len(history.start) // _ROWS_AT_ONCE)):
+        design = fit.design.at(fit.study.rows.columns, history.start[pairs], history.gap[pairs] * (pairs % 3) / 3)
+        gram += design.T @ design / len(history.start)
     names = np.array([effect.name for effect in structure.columns.effects for _ in effect.names])
     is_plain = np.concatenate([effect.order == 0 for effect in structure.columns.effects])
     for used in np.unique((structure.predictor.index >= 0) & is_plain, axis=0):
@@ -94,7 +116,7 @@ def fit_cautions(fit: Fit) -> list[MarkovWarning]:
     covariance = invert_positive(fit.top.at_top.information + fit.top.penalty.precision)
     aliased = _aliased_terms(fit)
     doubts = _wild_values(fit) + (aliased or _separation(fit, np.sqrt(np.diag(covariance))))
-    doubts += _unclear_errors(fit, covariance)
+    doubts += _missed_breaks(fit) + _unclear_errors(fit, covariance)
     for name, size in fit.crowded_smooths().items():
         doubts.append(f"{name} uses nearly all of its {size} functions, and may miss detail. Give it k={2 * size}.")
     if not fit.mesh_is_fine:

@@ -14,7 +14,7 @@ from pymarkovnp.estimate._penalised import Hyperprior, PenalisedFit, Prior, fit_
 from pymarkovnp.models.additive._likelihoods import build_likelihood, path_likelihood
 from pymarkovnp.models.additive._rates import MAX_COEFFICIENTS, RateDesign, learn_design
 from pymarkovnp.models.additive._start import Start, find_start
-from pymarkovnp.models.additive._study import Study
+from pymarkovnp.models.additive._study import Rows, Study
 from pymarkovnp.terms._splines import DEFAULT_SIZE
 
 # Most terms do little to most moves: 0.01 in a log rate for each deviation of the covariate. The wide spreads let
@@ -28,6 +28,7 @@ _MESH_ERROR = 0.1  # standard errors by which a finer mesh may move any combinat
 _SLIGHT_MESH_ERROR = 1.0  # below this, the smoothing that the coarser mesh chose is kept
 _MOST_REFINING = 1 / 16  # of the error, in one round
 _MAX_REFINEMENTS = 4
+_REPORTED_MESH = 3  # parts of a leg in a reported log-likelihood, which takes only one pass and has no standard error
 _CROWDED = 0.75  # a smooth that uses this share of its wiggles needs more of them
 _LARGEST_SMOOTH = 40
 _ROWS_FOR_CENTRE = 2000
@@ -62,10 +63,18 @@ class Fit:
         """The parameters of the errors and of the first state."""
         return self.structure.predictor.extras(self.top.coefficients)
 
-    @property
+    def row_llf(self, rows: Rows) -> Array:
+        """The unweighted log-likelihood of each of some rows, given those before it."""
+        likelihood = build_likelihood(rows, self.design, self.study.error_model, self.longest / _REPORTED_MESH)
+        return likelihood.row_llf(self.top.coefficients, len(rows.gap))
+
+    @cached_property
     def llf(self) -> float:
         """The log-likelihood, with the user's own weights."""
-        return self.top.at_top.llf * self.study.history.mean_weight
+        history = self.study.history
+        if np.isinf(self.longest):
+            return self.top.at_top.llf * history.mean_weight
+        return float(history.visit_weight @ self.row_llf(self.study.rows)) * history.mean_weight
 
     @property
     def is_penalised(self) -> bool:

@@ -72,7 +72,7 @@ def _initial_chances(initial: Any, states: Levels) -> Array:
         given = {initial: 1.0}
     chances = np.zeros(len(states))
     for label, chance in given.items():
-        chances[states.code(label)] = pd.to_numeric(chance, errors="coerce")
+        chances[states.code(label)] = pd.to_numeric(chance, errors="coerce") if np.ndim(chance) == 0 else np.nan
     if not ((chances >= 0).all() and abs(chances.sum() - 1) <= _SUM_SLACK):
         raise DataError(f"initial={initial!r} must be one state, or chances that add up to 1.")
     return chances / chances.sum()

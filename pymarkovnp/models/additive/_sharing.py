@@ -98,6 +98,10 @@ def read_shared(
             owners[factors] = np.arange(chain.n_moves)
             for group in _move_groups(name, value, np.array([factors in own for own in sides]), chain, states):
                 owners[factors][group] = min(group, default=0)
+    written = {frozenset(term.factors) for term in terms}
+    for term in terms:  # the constant that a smooth with `by` brings along is shared as that smooth is
+        if term.by and frozenset(term.by) not in written and frozenset(term.factors) in owners:
+            owners[frozenset(term.by)] = owners[frozenset(term.factors)]
     return owners
 
 

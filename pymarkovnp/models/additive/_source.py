@@ -12,7 +12,6 @@ from pymarkovnp.estimate._history import History
 from pymarkovnp.models.additive._advancing import advance
 from pymarkovnp.models.additive._cell_tests import run_cell_test
 from pymarkovnp.models.additive._fit import Fit
-from pymarkovnp.models.additive._likelihoods import build_likelihood
 from pymarkovnp.models.additive._rates import distinct_rows
 from pymarkovnp.models.additive._study import read_new_rows
 from pymarkovnp.models.additive._surface import AdditiveSurface
@@ -103,7 +102,7 @@ class AdditiveSource(Source):
         levels = study.labels.levels if (label >= len(setting.states)).any() else setting.states
         before = drawn.visit - drawn.is_early
         elapsed = drawn.time - history.visits.time[before]
-        covariates = advance(study.runners, study.rows.columns, before, elapsed, resting=False)
+        covariates = advance(study.runners, {**study.carried, **study.rows.columns}, before, elapsed, resting=False)
         state = state_column(replace(setting, states=levels), label)
         rows = row_frame(setting, own_subjects(history, drawn.visit), drawn.time, state, pd.DataFrame(covariates))
         return self._with_flags(rows, drawn.state, {"exact=": lasted[drawn.visit], "verified=": verified})
@@ -114,8 +113,7 @@ class AdditiveSource(Source):
     def log_score(self, data: Any) -> pd.Series:
         fit = self._fit
         rows = read_new_rows(fit.study, data)
-        likelihood = build_likelihood(rows, fit.design, fit.study.error_model, fit.longest)
-        return by_subject(rows.history.visits, likelihood.row_llf(fit.top.coefficients, len(rows.gap)))
+        return by_subject(rows.history.visits, fit.row_llf(rows))
 
     def gof_test(self, groups: int | None) -> TestResult:
         history = self._fit.study.history

@@ -20,6 +20,7 @@ from pymarkovnp.models.additive._study import Study
 _LEAST_EVENTS = 0.2  # a move that is never seen starts at the rate that would give this many
 _ERROR_STARTS = (0.02, 0.2)  # each state's total chance of an error, at the start of one search
 _ROUGH_GAIN = 1e-2
+_CLOSED_FORM_GAIN = 1e-18  # exactly timed rows have the rates events / exposure, which this gives to nine digits
 _RIVAL_GAP = 2.0  # of log-likelihood: another maximum within this explains the data about as well
 _RIVAL_DISTANCE = 0.1  # in the chance of some error, for that maximum to be a different one
 
@@ -102,7 +103,10 @@ def _search(study: Study, crude: Array) -> Start:
         and np.abs(confusion(other) - confusion(best)).max() > _RIVAL_DISTANCE
         for other in climbers
     )
-    best.climb(Penalty(starts[0], np.eye(len(starts[0])) / FLAT**2), FINAL_GAIN)
+    seen = study.rows.sightings
+    has_closed_form = (seen.lasted | seen.opens).all() and not study.has_errors
+    tolerance = _CLOSED_FORM_GAIN if has_closed_form else FINAL_GAIN
+    best.climb(Penalty(best.coefficients, np.eye(len(starts[0])) / FLAT**2), tolerance)
     return Start(best.coefficients[:moves], best.coefficients[moves:], has_rival)
 
 

@@ -81,6 +81,7 @@ class Study:
     runners: tuple[Runner, ...]
     rows: Rows
     cluster: Array | None  # of each row, if the user named a column
+    carried: Mapping[str, pd.Series]  # the user's own columns of clusters and weights, for simulated rows
 
     @property
     def history(self) -> History:
@@ -251,6 +252,7 @@ def read_study(
         runners=runners,
         rows=rows,
         cluster=None if cluster is None else _clusters(visits, cluster),
+        carried={name: frame[name].iloc[visits.rows] for name in (cluster, weights) if isinstance(name, str)},
     )
 
 
