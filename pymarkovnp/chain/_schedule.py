@@ -60,17 +60,20 @@ class Legs:
         end = np.where(part + 1 == counts[leg], self.length[leg], np.floor((part + 1) * each + _SLIVER))
         return Legs(self.interval[leg], self.start[leg] + begin, end - begin, True)
 
-    def cut_at_changes(self, pieces: Pieces) -> "Legs":
-        """Cut the legs wherever the piece changes, so that the breaks of a step function are met exactly."""
+    def cut_at_changes(self, pieces: Pieces, may_return: bool = False) -> "Legs":
+        """Cut the legs wherever the piece changes, so that the breaks of a step function are met exactly.
+
+        If a piece `may_return`, as a season does, a leg is searched even when both of its ends lie in the same one.
+        """
         margin = _SLIVER * self.length
         since = np.zeros(len(self)) if self.whole else margin.copy()
         until = np.maximum(np.ceil(self.length) - 1, 0) if self.whole else self.length - margin
-        last_piece = pieces(self.interval, self.start + until)
         active = np.arange(len(self))
         owners, cuts = [active], [np.zeros(len(self))]
         for _ in range(_MAX_CHANGES):
-            piece = pieces(self.interval[active], self.start[active] + since[active])
-            changes = (piece != last_piece[active]).any(axis=1)
+            found = self._probe(pieces, active, since[active], until[active], _PROBES if may_return else 1)[1]
+            piece = found[:, 0]
+            changes = (found != piece[:, None]).any(axis=(1, 2))
             if not changes.any():
                 break
             active = active[changes]
@@ -84,15 +87,19 @@ class Legs:
         end = np.where(is_last, self.length[leg], np.roll(begin, -1))
         return Legs(self.interval[leg], self.start[leg] + begin, end - begin, self.whole)
 
+    def _probe(self, pieces: Pieces, legs: Array, low: Array, high: Array, parts: int) -> tuple[Array, Array]:
+        """(legs, parts + 1) even times from `low` to `high` in some legs, and the pieces there."""
+        probes = np.linspace(low, high, parts + 1, axis=1)
+        probes = np.ceil(probes) if self.whole else probes
+        found = pieces(np.repeat(self.interval[legs], parts + 1), (self.start[legs, None] + probes).ravel())
+        return probes, found.reshape(*probes.shape, -1)
+
     def _first_change(self, pieces: Pieces, legs: Array, piece: Array, low: Array, high: Array) -> Array:
         """The first time in each of some legs, after `low` and by `high`, that lies outside `piece`."""
         rows = np.arange(len(legs))
-        interval = np.repeat(self.interval[legs], _PROBES + 1)
         for _ in range(_ROUNDS):
-            probes = np.linspace(low, high, _PROBES + 1, axis=1)
-            probes = np.ceil(probes) if self.whole else probes
-            found = pieces(interval, (self.start[legs, None] + probes).ravel())
-            outside = (found.reshape(*probes.shape, -1) != piece[:, None]).any(axis=2)
+            probes, found = self._probe(pieces, legs, low, high, _PROBES)
+            outside = (found != piece[:, None]).any(axis=2)
             first = outside.argmax(axis=1)
             low, high = probes[rows, first - 1], probes[rows, first]
         return high

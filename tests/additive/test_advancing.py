@@ -115,6 +115,18 @@ def test_several_columns_run_at_once_under_smooth_and_interacting_terms(elders):
     assert_allclose(fit.transition_matrix({"age": 70, "time": 0, "treated": 1}, 8), product, atol=1e-4)
 
 
+def test_a_season_that_returns_within_a_gap_is_met(elders):
+    rows = elders[:400].assign(time=elders["time"] * 0.93)
+    fit = model("state ~ I(abs(time % 1 - 0.5) < 0.25)", rows, advancing="time", **OPTIONS).fit()
+    winter, summer = (fit.generator({"time": time}).to_numpy() for time in (0, 0.5))
+    year = scipy.linalg.expm(winter / 4) @ scipy.linalg.expm(summer / 2) @ scipy.linalg.expm(winter / 4)
+    assert_allclose(fit.transition_matrix({"time": 0}, 7), np.linalg.matrix_power(year, 7), atol=1e-9)
+    stay = pd.DataFrame({"subject": 1, "time": [0, 1], "state": 1})
+    assert fit.log_score(stay)[1] == pytest.approx(np.log(year[0, 0]), abs=1e-9)
+    alive = fit.simulate(500, [0, 2], {"time": 0}, start=1, seed=0).eval("time == 2 and state < 3").sum() / 500
+    assert alive == pytest.approx(1 - (year @ year)[0, 2], abs=0.05)
+
+
 def test_the_discrete_clock_takes_each_step_at_the_age_it_starts_from(elders):
     rows = elders.assign(time=2 * np.ceil(elders["time"] / 2)).eval("age = entry + time")
     fit = classical("state ~ age", rows, allowed=ILLNESS, clock="discrete", advancing="age")

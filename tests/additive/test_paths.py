@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
+import pymarkovnp as mnp
 from tests.additive.naive import ILLNESS, classical, law, limits, linear_law, misread, model, path_chances, study
 
 CONFUSION = np.array([[0.92, 0.08, 0], [0.12, 0.88, 0], [0, 0, 1]])
@@ -91,6 +92,24 @@ def test_exact_times_give_events_over_exposure():
     assert_allclose(plain.rates()["estimate"], rates, rtol=1e-8)
     assert_allclose(plain.bse, events**-0.5, rtol=1e-4)
     assert_allclose(model("state ~ 1", rows, allowed=ILLNESS, exact=True).fit().rates()["estimate"], rates, rtol=1e-8)
+
+
+def test_the_fast_route_for_exact_times_is_the_forward_pass():
+    rows = study(100, seed=9, dated=[1, 2, 3]).assign(size=lambda frame: 1 + frame["subject"] % 3)
+    options = {"allowed": ILLNESS, "exact": True, "exact_entry": 3, "advancing": "time", "weights": "size"}
+    formula = "state ~ x + s(time) + piecewise(time, [2.5])"
+    renamed = rows.assign(state=rows["state"].mask(rows.index == 0, 7))
+    fast = model(formula, rows, **options).fit()
+    with pytest.warns(mnp.ReliabilityWarning, match="Some exactly timed rows"):
+        slow = model(formula, renamed, censored={7: [1]}, **options).fit()
+    point, units = fast._surface.fit.top.coefficients + 0.1, fast._surface.fit.study.units
+    one, other = fast._surface.fit.likelihood, slow._surface.fit.likelihood
+    assert type(one.parts[0]) is not type(other.parts[0])
+    assert_allclose(one.evaluate(point).information, other.evaluate(point).information, atol=1e-6)
+    assert_allclose(one.group_scores(point, units), other.group_scores(point, units), atol=1e-9)
+    assert_allclose(fast.log_score(rows), slow.log_score(renamed), atol=1e-3)
+    with pytest.raises(mnp.DataError, match="No path of allowed moves"):
+        model("state ~ x", rows, **options | {"allowed": [(1, 2), (2, 1), (2, 3)], "advancing": None}).fit()
 
 
 def test_a_path_of_ten_thousand_rows():

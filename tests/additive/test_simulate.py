@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import pymarkovnp as mnp
 from tests.additive.naive import ILLNESS, classical, misread, model, study
 
 
@@ -32,6 +33,8 @@ def test_exact_times_under_advancing_columns(clock):
     new = fit.simulate(times=[0, 4 if clock == "continuous" else 16], at=people, seed=1)
     assert_recovers(fit, classical("state ~ x + time", new, **options))
     assert_recovers(fit, classical("state ~ x + time", fit.simulate(seed=2), **options))
+    with pytest.raises(mnp.DataError, match="another value of 'time'"):
+        fit.simulate(times=[1, 2], at=people)
 
 
 def test_errors_censoring_and_flags():

@@ -12,6 +12,7 @@ from pymarkovnp.estimate._pair_part import PairPart
 from pymarkovnp.estimate._pairs import Cells
 from pymarkovnp.estimate._parts import Likelihood
 from pymarkovnp.estimate._path_part import PathPart
+from pymarkovnp.estimate._spell_part import SpellPart
 from pymarkovnp.models.additive._rates import RateDesign, distinct_rows
 from pymarkovnp.models.additive._study import Rows
 
@@ -25,6 +26,13 @@ def are_plain_pairs(rows: Rows) -> bool:
     seen, chain = rows.sightings, rows.history.chain
     in_doubt = seen.censored.any() or not seen.verified.all()
     return not (in_doubt or seen.lasted.any() or (chain.exact.any() and not chain.continuous))
+
+
+def are_plain_spells(rows: Rows, error_model: ErrorModel) -> bool:
+    """Whether every row is a known state, and dates the end of a stay on the continuous clock."""
+    seen = rows.sightings
+    in_doubt = seen.censored.any() or error_model.size > 0
+    return rows.history.chain.continuous and not in_doubt and bool((seen.lasted | seen.opens).all())
 
 
 def _runs_of_subjects(rows: Rows, cost: Array) -> Iterator[Array]:
@@ -84,8 +92,11 @@ def path_parts(
 def path_likelihood(
     rows: Rows, design: RateDesign, error_model: ErrorModel, longest: float = np.inf, refine: Refinement | None = None
 ) -> Likelihood:
-    """The likelihood by the forward pass."""
-    return Likelihood(design.structure.predictor, list(path_parts(rows, design, error_model, longest, refine)))
+    """The likelihood over legs: by the forward pass, unless events and exposure say it all."""
+    parts = path_parts(rows, design, error_model, longest, refine)
+    if are_plain_spells(rows, error_model):
+        return Likelihood(design.structure.predictor, [SpellPart.of(part) for part in parts])
+    return Likelihood(design.structure.predictor, list(parts))
 
 
 def takes_pairs(rows: Rows, design: RateDesign, error_model: ErrorModel) -> bool:

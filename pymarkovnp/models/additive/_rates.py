@@ -23,6 +23,7 @@ from pymarkovnp.terms._splines import DEFAULT_SIZE
 
 MAX_COEFFICIENTS = 4000  # each step of the fit factors a matrix with this many rows
 _STANDARDISING_ROWS = 50_000
+_SEARCHED_LEGS = 16  # across a column's range; with the probes in each, a level that lasts 1/500 of it is found
 
 Table = Mapping[str, pd.Series]
 
@@ -58,6 +59,10 @@ class RateDesign:
         factors = self.structure.columns.factors.values()
         return [factor for factor in factors if any(variable.column in names for variable in factor.source.variables)]
 
+    @cached_property
+    def _running_steps(self) -> list[Category]:
+        return [factor for factor in self._running_factors if isinstance(factor, Category)]
+
     @property
     def span(self) -> float:
         """The time over which the rates can go through all their smooth change; infinite if they only jump."""
@@ -71,7 +76,7 @@ class RateDesign:
         return self.structure.design(as_values(later), len(rows), strict)
 
     def _pieces(self, columns: Table, rows: Array, interval: Array, elapsed: Array) -> Array:
-        steps = [factor for factor in self._running_factors if isinstance(factor, Category)]
+        steps = self._running_steps
         used = {variable.column: columns[variable.column] for factor in steps for variable in factor.source.variables}
         later = as_values(advance(self.runners, used, rows[interval], elapsed))
         return np.column_stack([factor.codes(later, strict=False) for factor in steps])
@@ -80,9 +85,13 @@ class RateDesign:
         self, columns: Table, rows: Array, span: Array, longest: float, whole: bool, start: Array | float = 0.0
     ) -> Legs:
         """Cut the `span` that follows each of some rows into legs of at most `longest`, and at every jump."""
+        may_return = any(factor.breaks is None or not factor.source.is_bare for factor in self._running_steps)
+        if may_return:
+            searched = min(runner.span for runner in self.runners) / _SEARCHED_LEGS
+            longest = min(longest, searched)
         legs = Legs.even(span, longest, whole, start)
-        if len(legs) and any(isinstance(factor, Category) for factor in self._running_factors):
-            return legs.cut_at_changes(partial(self._pieces, columns, rows))
+        if len(legs) and self._running_steps:
+            return legs.cut_at_changes(partial(self._pieces, columns, rows), may_return)
         return legs
 
 

@@ -13,7 +13,7 @@ from pymarkovnp.estimate._likelihood import crude_parameters
 from pymarkovnp.estimate._pairs import Cells
 from pymarkovnp.estimate._parts import Likelihood
 from pymarkovnp.estimate._penalised import FINAL_GAIN
-from pymarkovnp.models.additive._likelihoods import are_plain_pairs, path_likelihood
+from pymarkovnp.models.additive._likelihoods import are_plain_pairs, are_plain_spells, path_likelihood
 from pymarkovnp.models.additive._rates import constant_design
 from pymarkovnp.models.additive._study import Study
 
@@ -103,9 +103,7 @@ def _search(study: Study, crude: Array) -> Start:
         and np.abs(confusion(other) - confusion(best)).max() > _RIVAL_DISTANCE
         for other in climbers
     )
-    seen = study.rows.sightings
-    has_closed_form = (seen.lasted | seen.opens).all() and not study.has_errors
-    tolerance = _CLOSED_FORM_GAIN if has_closed_form else FINAL_GAIN
+    tolerance = _CLOSED_FORM_GAIN if are_plain_spells(study.rows, model) else FINAL_GAIN
     best.climb(Penalty(best.coefficients, np.eye(len(starts[0])) / FLAT**2), tolerance)
     return Start(best.coefficients[:moves], best.coefficients[moves:], has_rival)
 

@@ -104,6 +104,15 @@ def _schedule(setting: Setting, times: Any, at: At) -> Array:
     return schedule
 
 
+def _refuse_other_start(setting: Setting, covariates: pd.DataFrame, first_time: float) -> None:
+    """Rates that run on from the time in `at` must not be written down under other times."""
+    name = setting.names[1]
+    if name in covariates and not np.allclose(setting.axis.numbers(covariates[name]), first_time, rtol=1e-12):
+        raise DataError(
+            f"times starts at {setting.axis.show(first_time)}, but at has another value of {name!r}. Make them equal."
+        )
+
+
 def simulate_new(
     surface: RateSurface,
     source: Source,
@@ -124,6 +133,8 @@ def simulate_new(
     check_memory(numbers, "The simulation", "Simulate fewer subjects or visits.")
     warn_held_still(setting.longest_horizons, np.ptp(schedule))
     values = surface.checked_values(points)
+    if not values.course.is_steady:
+        _refuse_other_start(setting, points.frame, schedule[0])
     if start is None:
         first_states = draw_states(np.broadcast_to(source.first_states(), (count, size)), rng)
     else:
