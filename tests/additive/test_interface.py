@@ -106,8 +106,11 @@ def test_other_warnings(rows, fit):
     with pytest.warns(mnp.ReliabilityWarning, match="extrapolated .* held level"):
         fit.predict(AT | {"x": 100})
     events = study(100, seed=21, dated=[1, 2, 3])
+    changes = events[events["state"] != events.groupby("subject")["state"].shift()]
     with pytest.warns(mnp.ReliabilityWarning, match="exact=True"):
-        model("state ~ x", events[events["state"] != events.groupby("subject")["state"].shift()], **OPTIONS)
+        model("state ~ x", changes, **OPTIONS)
+    with pytest.warns(mnp.ReliabilityWarning, match="end of its follow-up"):
+        model("state ~ x", changes, allowed=ILLNESS, exact=True)
     with pytest.warns(mnp.ReliabilityWarning, match="any move in between is lost"):
         model("state ~ x", events.assign(x=events["x"].mask(events.index == 2)), allowed=ILLNESS, exact=True)
 

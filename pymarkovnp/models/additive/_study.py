@@ -27,6 +27,7 @@ from pymarkovnp.terms._formula import Term, caller_namespace, describe, make_ter
 from pymarkovnp.terms._panel import VisitReader, read_flags, read_response, refuse_lags
 
 _FEWEST_CLUSTERS = 5
+_FEWEST_OPEN_ENDS = 10  # a few subjects may end on the day of a move, and cost little exposure
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,20 @@ def _rows(
     return Rows(history, Sightings(labels.meaning, visits.state, verified, lasted, opens), columns, index)
 
 
+def _caution_about_open_ends(rows: Rows) -> None:
+    """Warn if follow-up mostly ends at a dated move, and so the stay after it is not on record."""
+    seen, history = rows.sightings, rows.history
+    can_leave = np.any(seen.meaning & ~history.absorbing, axis=1)[seen.label]
+    closes = np.roll(seen.opens, -1) & ~seen.opens & can_leave
+    count = np.count_nonzero(closes & seen.lasted & ~seen.censored & (seen.label != np.roll(seen.label, 1)))
+    if history.chain.continuous and count >= max(_FEWEST_OPEN_ENDS, closes.sum() / 2):
+        history.visits.tally.caution(
+            f"For {count:,} subjects the last row is a dated move into a state that can be left. If they were followed "
+            "beyond it, that time is missing and the rates are too high. Add a row for each at the end of its "
+            "follow-up, repeating its last state."
+        )
+
+
 def _caution_about_timing(rows: Rows, reading: Reading) -> None:
     """Warn if the rows look dated and are not said to be, or are said to be and cannot all be."""
     visits, seen, chain = rows.history.visits, rows.sightings, rows.history.chain
@@ -138,6 +153,7 @@ def _caution_about_timing(rows: Rows, reading: Reading) -> None:
             f"{sum(lost.values()):,} incomplete rows were dropped. With exact=, a state is then taken to last until "
             "the next row that is kept, and any move in between is lost. Fill them in, or drop whole subjects."
         )
+    _caution_about_open_ends(rows)
     in_doubt = seen.censored | ~seen.verified
     if chain.continuous and (seen.lasted & (in_doubt | np.roll(in_doubt, 1))).any():
         visits.tally.caution(
