@@ -1,8 +1,8 @@
 # %% [markdown]
 # # A study with all of its covariates
 #
-# After a heart transplant, 622 patients were examined about yearly for disease of the graft's arteries: none (1), mild (2)
-# or severe (3). Deaths (4) are dated. The data are `cav` from R's msm, so this page needs R and rpy2.
+# After a heart transplant, 622 patients were examined about yearly for disease of the graft's arteries:
+# none (1), mild (2) or severe (3). Deaths (4) are dated. The data are `cav` from R's msm, so this page needs R.
 
 # %%
 import sys
@@ -38,8 +38,8 @@ res.plot_terms().figure.savefig(output / "additive-terms.png", dpi=70)
 res.plot_rate_ratios().figure.savefig(output / "additive-ratios.png")
 
 # %% [markdown]
-# The goodness-of-fit test rejects: too many patients die long after their last examination. Do the covariates still help to
-# predict patients whom the fit has not seen?
+# The goodness-of-fit test rejects: too many patients die long after their last examination. Do the covariates
+# still help to predict patients whom the fit has not seen?
 
 # %%
 held_out = cav["PTNUM"].isin(cav["PTNUM"].unique()[::4])
@@ -65,7 +65,7 @@ print(effect.table.query("from_state == 1"))
 # %% [markdown]
 # ## Grades that are misread
 #
-# The disease is thought never to recede, so a better grade may be an error. The first grade, at the transplant, is certain.
+# The disease is thought never to recede, so a better grade may be an error. The first grade is certain.
 
 # %%
 forward = [(a, b) for a, b in moves if a < b]

@@ -33,7 +33,8 @@ class ScoreVariance:
         events, directions = np.linalg.eigh(information)
         events = np.maximum(events, 0)
         extra = _EXTRA_EVENTS * events / (events + _EXTRA_EVENTS)
-        return cls(scores, (directions * extra) @ directions.T)
+        centring = len(scores) / max(len(scores) - 1, 1)  # the fit has taken up the units' mean
+        return cls(np.sqrt(centring) * scores, (directions * extra) @ directions.T)
 
     def total(self, inflation: float = 1.0) -> Array:
         """The variance, with the units' part raised by a factor."""

@@ -155,7 +155,7 @@ class Precision:
         expansion, study = self._at_loose_fit, self.fit.study
         precision = self.loose_precision
         inverse = invert_positive(expansion.curvature + np.diag(precision))
-        inflation = 1.0 if study.cluster is None or not self.robust else (study.cluster.max() + 1) / self.df
+        inflation = 1.0 if study.cluster is None or not self.robust else study.cluster.max() / self.df
         covariance = inverse @ (expansion.variance.total(inflation) + np.diag(precision)) @ inverse
         return (covariance + covariance.T) / 2
 
