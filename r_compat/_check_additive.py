@@ -55,10 +55,15 @@ def _obstacle(fit: records.AdditiveRecord, work: int) -> str | None:
     """Why R cannot evaluate this likelihood, if so."""
     if work > _MOST_WORK:
         return "There are too many rows and coefficients for R to take the slope of the likelihood."
-    if fit.chain.continuous and (np.roll(_is_in_doubt(fit), 1) & fit.rows["stayed"]).any():
+    if not fit.chain.continuous:
+        return None
+    if (np.roll(_is_in_doubt(fit), 1) & fit.rows["stayed"]).any():
         return "msm cannot change the rates during an exactly timed stay in an unknown state."
-    if fit.chain.continuous and fit.initial is None and fit.starts[0] != 1:
-        return "msm estimates the chances of the first state only if the first of all states has some."
+    is_known_first = (~fit.rows["subject"].duplicated() & fit.rows["verified"]).to_numpy()
+    if fit.initial is None and (fit.starts[0] != 1 or is_known_first.any()):
+        return "msm estimates the law of the first state only if no first row is verified, and state 1 is possible."
+    if fit.errors.any() and (is_known_first & _is_in_doubt(fit)).any():
+        return "msm cannot take a censored first row for verified."
     return None
 
 

@@ -16,7 +16,8 @@ from r_compat._report import CheckReport, outcome
 from r_compat._session import missing_packages, problem, versions
 from r_compat._versions import install_rpy2
 
-PACKAGES = ("expm", "msm", "ctmcd", "markovchain")
+PACKAGES = ("expm", "msm", "ctmcd", "markovchain", "mgcv")
+_FOR_CHAINS = ("expm", "msm", "markovchain")
 _FAILED = 1
 _NOT_INSTALLED = 2
 
@@ -28,9 +29,15 @@ def _logarithms() -> CheckReport:
 
 def _cav() -> CheckReport:
     allowed = [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 2), (3, 4)]
-    return cross_check(
-        mnp.PanelMarkov.from_formula("state ~ 1", dataset("msm", "cav"), "PTNUM", "years", allowed=allowed).fit()
-    )
+    model = mnp.PanelMarkov.from_formula("state ~ 1", dataset("msm", "cav"), "PTNUM", "years", allowed=allowed)
+    return cross_check(model.fit())
+
+
+def _psor() -> CheckReport:
+    visits = dataset("msm", "psor")
+    allowed = [(1, 2), (2, 3), (3, 4)]
+    model = mnp.AdditiveMarkov.from_formula("state ~ C(hieffusn)", visits, "ptnum", "months", allowed=allowed)
+    return cross_check(model.fit())
 
 
 def _roots() -> CheckReport:
@@ -51,10 +58,11 @@ def _series(model: str, formula: str) -> Callable[[], CheckReport]:
 
 # Each check, with the R packages that it needs.
 CHECKS = {
-    "logm: an ordinary matrix, one near the identity, one with none": (_logarithms, PACKAGES[:1]),
-    "PanelMarkov: likelihood on msm's cav": (_cav, ("expm", "msm", "markovchain")),
-    "PanelMarkov: root estimator on simulated banknotes": (_roots, PACKAGES),
-    "InhomogeneousMarkov: the fossil record": (_fossils, PACKAGES[:1]),
+    "logm: an ordinary matrix, one near the identity, one with none": (_logarithms, ("expm",)),
+    "PanelMarkov: likelihood on msm's cav": (_cav, _FOR_CHAINS),
+    "PanelMarkov: root estimator on simulated banknotes": (_roots, (*_FOR_CHAINS, "ctmcd")),
+    "AdditiveMarkov: a factor on msm's psor": (_psor, _FOR_CHAINS),
+    "InhomogeneousMarkov: the fossil record": (_fossils, ("expm",)),
     "CumulativeRegressogram: a simulated series": (_series("CumulativeRegressogram", "x ~ lag(x)"), ()),
     "TransitionDistribution: the same": (_series("TransitionDistribution", "x ~ lag(x)"), ()),
     "StationaryDensity: the same": (_series("StationaryDensity", "x ~ 1"), ()),

@@ -18,6 +18,21 @@ msm_visits <- function(fit) {
   list(visits = visits, censor = codes, states = lapply(strsplit(doubtful, " "), as.numeric))
 }
 
+# msm drops a subject that is seen once, who tells of the first state. A later visit that shows nothing keeps it.
+with_second_visits <- function(fit) {
+  subject <- fit$rows$subject
+  once <- which(tabulate(subject)[subject] == 1)
+  source <- sort(c(seq_along(subject), once))
+  extra <- duplicated(source)
+  fit$rows <- fit$rows[source, ]
+  fit$rows$time <- fit$rows$time + extra
+  fit$rows$verified <- fit$rows$verified | extra
+  fit$possible <- fit$possible[source, , drop = FALSE] | extra
+  fit$design <- fit$design[source, , drop = FALSE]
+  fit$terms <- lapply(fit$terms, function(term) replace(term, "level", list(term$level[source])))
+  fit
+}
+
 # msm cuts time itself if one step function is all that advances. It assumes that no subject is absorbed at a cut.
 pci_term <- function(fit) {
   absorbing <- rowSums(fit$chain$allowed) == 0
@@ -32,13 +47,9 @@ pci_term <- function(fit) {
 # The arguments of msm() but the starting values, and the order in which it holds our columns.
 msm_model <- function(fit) {
   stepped <- pci_term(fit)
-  if (!is.null(stepped)) {
-    kept <- !fit$rows$added
-    fit$rows <- fit$rows[kept, ]
-    fit$possible <- fit$possible[kept, , drop = FALSE]
-  } else {
-    kept <- TRUE
-  }
+  kept <- is.null(stepped) | !fit$rows$added
+  fit$rows <- fit$rows[kept, ]
+  fit$possible <- fit$possible[kept, , drop = FALSE]
   read <- msm_visits(fit)
   covariates <- list()
   columns <- 1
@@ -73,7 +84,8 @@ msm_model <- function(fit) {
   arguments$qconstraint <- groups[[1]]
   if (length(effects)) arguments$constraint <- stats::setNames(groups[-1], effects)
   # Which of our coefficients each of msm's distinct parameters is; 0 for one that is held at 0.
-  owner <- c(unlist(lapply(seq_along(columns), function(k) unique(index[, k]))), seq_along(fit$spread)[-seq_len(max(index))])
+  of_rates <- unlist(lapply(seq_along(columns), function(k) unique(index[, k])))
+  owner <- c(of_rates, seq_along(fit$spread)[-seq_len(max(index))])
   list(arguments = arguments, columns = columns, effects = effects, owner = owner)
 }
 
@@ -84,6 +96,11 @@ run_msm <- function(fit, model, coefficients, ...) {
   if (any(fit$errors)) {
     values$ematrix <- confusion(fit, coefficients) * fit$errors
     values$initprobs <- first_chances(fit, coefficients)
+    opens <- !duplicated(fit$rows$subject)
+    if (any(known <- fit$rows$verified[opens])) { # msm would weigh a verified first state by its chance too
+      values$initprobs <- matrix(values$initprobs, sum(opens), nrow(fit$errors), byrow = TRUE)
+      values$initprobs[known, ] <- fit$possible[opens, , drop = FALSE][known, ]
+    }
   }
   suppressWarnings(do.call(msm::msm, c(model$arguments, values, list(...))))
 }
@@ -128,6 +145,7 @@ msm_search <- function(fit, model, ours) {
 }
 
 function(fit, ours, search) {
+  if (any(fit$errors)) fit <- with_second_visits(fit)
   model <- msm_model(fit)
   list(
     step = newton_step(fit, ours, msm_log_likelihood(fit, model, ours)),
