@@ -2,7 +2,8 @@
 # # Coming from R
 #
 # Calls to msm, ctmcd and markovchain beside their pymarkovnp counterparts, with the numbers side by side. The R code
-# runs as you read, so this page needs R with those packages, and rpy2.
+# runs as you read, so this page needs R with those packages, and rpy2. To stay in R, use the R package `markovnp`;
+# docs/r-bridge.md shows it, and has a table from each argument and function of msm to ours.
 
 # %%
 import sys
@@ -37,7 +38,7 @@ def side_by_side(title: str, labels: list[str], ours: object, r_code: str) -> No
 # ## msm: a chain in continuous time
 #
 # `cav` follows 622 heart transplant patients through three grades of vasculopathy, and death. msm takes the possible
-# moves and their starting values as one matrix. Here they are a list of pairs, and there are no starting values.
+# moves and their starting values as one matrix. Here they are that matrix or a list of pairs, and only its zeros count.
 
 # %%
 r("""
@@ -70,9 +71,9 @@ side_by_side("Upper 95% limits of the rates", moves, fit.rates()["upper"], "t(qm
 # %% [markdown]
 # ## msm: covariates
 #
-# msm's covariates act log-linearly on the rates. That model is `bandwidth=np.inf, degree=1`, and `rate_ratios()` is
-# `hazard.msm()`. The default lets each rate follow the covariate freely. To keep msm quick, the donor's age acts here
-# on a simpler chain: well, ill or dead.
+# msm's covariates act log-linearly on the rates. That model is `AdditiveMarkov` without shrinking, and `rate_ratios()`
+# is `hazard.msm()`. With `s()`, each rate may bend. To keep msm quick, the donor's age acts here on a simpler chain:
+# well, ill or dead.
 
 # %%
 simple = cav.assign(state=cav["statemax"].map({1: 1, 2: 2, 3: 2, 4: 3}), decades=cav["dage"] / 10)
@@ -82,15 +83,17 @@ Q3 <- rbind(c(0, 0.1, 0.05), c(0, 0, 0.2), c(0, 0, 0))
 by_age <- msm(state ~ years, subject = PTNUM, data = simple, qmatrix = Q3, deathexact = 3, covariates = ~ decades)
 """)
 
-model = mnp.PanelMarkov.from_formula(
-    "state ~ decades", simple, subject="PTNUM", time="years", allowed=[(1, 2), (1, 3), (2, 3)], exact_entry=3
-)
-ratios = model.fit(bandwidth=np.inf, degree=1).rate_ratios()["estimate"]
-side_by_side("Rate ratios for ten years", ["1 -> 2", "1 -> 3", "2 -> 3"], ratios, "hazard.msm(by_age)$decades[, 1]")
+setting = {"subject": "PTNUM", "time": "years", "allowed": [(1, 2), (1, 3), (2, 3)], "exact_entry": 3}
+linear = mnp.AdditiveMarkov.from_formula("state ~ decades", simple, **setting).fit(shrink=False, cov_type="model")
+ratios = linear.rate_ratios()
+moves = ["1 -> 2", "1 -> 3", "2 -> 3"]
+side_by_side("Rate ratios for ten years", moves, ratios["estimate"], "hazard.msm(by_age)$decades[, 1]")
+side_by_side("Their upper 95% limits", moves, ratios["upper"], "hazard.msm(by_age)$decades[, 3]")
 
 # %%
 decades = np.linspace(1.2, 5.2, 21)
-band = model.fit().conf_band(decades, horizon=5).query("from_state == 1 and to_state == 1")
+smooth = mnp.AdditiveMarkov.from_formula("state ~ s(decades)", simple, **setting).fit()
+band = smooth.conf_band(decades, horizon=5).query("from_state == 1 and to_state == 1")
 staying = r("function(x) sapply(x, function(a) pmatrix.msm(by_age, t = 5, covariates = list(decades = a))[1, 1])")
 _, ax = plt.subplots(layout="constrained")
 ax.fill_between(10 * decades, band["lower"], band["upper"], alpha=0.2, label="95% band")
