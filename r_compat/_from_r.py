@@ -193,9 +193,12 @@ def show(held: _Held) -> Reply:
     return _answer(value.summary if is_small else lambda: repr(value))
 
 
-def freeze(held: _Held) -> bytearray:
-    """A fit as bytes, so that it outlives ``saveRDS``."""
-    return bytearray(pickle.dumps(held.value))
+def freeze(held: _Held) -> bytearray | None:
+    """A fit as bytes, so that it outlives ``saveRDS``; None if it holds something that does not pickle."""
+    try:
+        return bytearray(pickle.dumps(held.value))
+    except (pickle.PicklingError, AttributeError, NotImplementedError, TypeError):
+        return None
 
 
 def thaw(frozen: bytearray) -> _Held:

@@ -20,6 +20,19 @@ _CONTRASTS = {name: getattr(patsy, name) for name in ("Treatment", "Sum", "Poly"
 _USAGE = {"s": "s(x), s(x, by=group) or s(x, k=20)", "piecewise": "piecewise(x, [5, 10])"}
 
 
+@dataclass(frozen=True, eq=False)
+class _StoredContrast:
+    """One of patsy's contrasts, which refuse to pickle. patsy calls this to get it back."""
+
+    kind: type
+    state: dict[str, Any]
+
+    def __call__(self) -> Any:
+        contrast: Any = object.__new__(self.kind)
+        vars(contrast).update(self.state)
+        return contrast
+
+
 @dataclass(frozen=True)
 class WrittenFactor:
     """One factor as the formula has it, before any data are seen."""
@@ -103,6 +116,8 @@ class _Parser:
         if isinstance(node, ast.Call) and called(node) == "C":
             given = node.args[1:2] + [word.value for word in node.keywords if word.arg == "contrast"]
             contrast = self._constant(name, given[0]) if given else None
+        if type(contrast) in _CONTRASTS.values():
+            contrast = _StoredContrast(type(contrast), vars(contrast))
         return WrittenFactor(name, self._source(name), contrast=contrast)
 
     def read(self, name: str) -> list[str]:

@@ -1,4 +1,5 @@
-# An R formula, as the text that pymarkovnp reads.
+# An R formula, as the text that pymarkovnp reads. `columns` holds the data's names, and in its attribute
+# `numbers` those of the numeric and logical ones.
 
 term_operators <- c("+" = " + ", "-" = " - ", "*" = " * ", ":" = ":", "/" = " / ", "^" = " ** ")
 value_operators <- c(
@@ -46,15 +47,20 @@ cannot_translate <- function(expression) {
   )
 }
 
+# R names a level by its text, and Python by its value.
+relevel_code <- function(expression, columns, env) {
+  given <- match.call(function(x, ref) NULL, expression)
+  level <- eval(given$ref, env)
+  column <- if (is.call(given$x) && deparse1(given$x[[1]]) %in% c("factor", "as.factor")) given$x[[2]] else given$x
+  if (!is.character(level) || !is.name(column)) cannot_translate(expression)
+  if (as.character(column) %in% attr(columns, "numbers")) level <- utils::type.convert(level, as.is = TRUE)
+  sprintf("C(%s, Treatment(%s))", column_code(as.character(column)), constant_code(level))
+}
+
 call_code <- function(expression, columns, env) {
   name <- deparse1(expression[[1]])
   if (name %in% takes_one_argument && length(expression) != 2) cannot_translate(expression)
-  if (name == "relevel") {
-    given <- match.call(function(x, ref) NULL, expression)
-    if (!is.character(level <- eval(given$ref, env))) cannot_translate(expression)
-    inner <- if (is.call(given$x) && deparse1(given$x[[1]]) %in% c("factor", "as.factor")) given$x[[2]] else given$x
-    return(sprintf("C(%s, Treatment(%s))", value_code(inner, columns, env), quoted(level)))
-  }
+  if (name == "relevel") return(relevel_code(expression, columns, env))
   if (!name %in% c("(", "scale", names(value_operators), names(python_functions))) cannot_translate(expression)
   parts <- vapply(as.list(expression)[-1], value_code, "", columns, env)
   if (name == "(") return(paste0("(", parts, ")"))

@@ -53,6 +53,7 @@ fit_model <- function(model, call, env, formula, data) {
   formula <- stats::as.formula(formula, env)
   given <- read_arguments(call, env, if (!is.null(data)) as.data.frame(data))
   columns <- if (is.null(data)) all.vars(formula) else names(given$data)
+  attr(columns, "numbers") <- names(Filter(function(column) is.numeric(column) || is.logical(column), given$data))
   reserved <- unlist(given$options[intersect(names(given$options), column_arguments)])
   formula <- without_dot(formula, columns, reserved)
   response <- given$data[intersect(all.vars(formula[[2]]), columns)]
@@ -69,17 +70,20 @@ fit_model <- function(model, call, env, formula, data) {
   structure(fields, class = class(fit))
 }
 
-need_time <- function() {
-  refuse("Give the column of times as time = . The formula's right side holds the covariates, or 1 for none.")
+check_panel_call <- function(call) {
+  if (!"time" %in% names(call)) {
+    refuse("Give the column of times as time = . The formula's right side holds the covariates, or 1 for none.")
+  }
+  if (!"subject" %in% names(call)) refuse("Give the column of ids as subject = , or NULL if all rows are one path.")
 }
 
 markovnp <- function(formula, data, subject, time, qmatrix = NULL, deathexact = NULL, ematrix = NULL, ...) {
-  if (missing(time)) need_time()
+  check_panel_call(match.call())
   fit_model("AdditiveMarkov", match.call(), parent.frame(), formula, data)
 }
 
 panel_markov <- function(formula, data, subject, time, qmatrix = NULL, deathexact = NULL, ...) {
-  if (missing(time)) need_time()
+  check_panel_call(match.call())
   fit_model("PanelMarkov", match.call(), parent.frame(), formula, data)
 }
 

@@ -28,7 +28,7 @@ python_object <- function(held, kind) {
 held <- function(object) {
   link <- .subset2(object, "link")
   if (reticulate::py_is_null_xptr(link$held)) {
-    if (is.null(link$frozen)) refuse("This object belonged to an earlier R session. Only fits can be saved.")
+    if (is.null(link$frozen)) refuse("This object belonged to an earlier R session. Make it again.")
     link$held <- python()$thaw(link$frozen)
   }
   link$held

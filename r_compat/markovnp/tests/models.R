@@ -59,13 +59,13 @@ stopifnot(
   plain$gof_test()$pvalue < 1
 )
 
-smooth <- quiet(markovnp(state ~ s(age) + sex, cav, subject = PTNUM, time = years * 12, qmatrix = Q, deathexact = 4,
-                         by_move = list("3-2" = ~1)))
+smooth <- quiet(markovnp(state ~ s(age) + relevel(factor(sex), "1"), cav, subject = PTNUM, time = years * 12,
+                         qmatrix = Q, deathexact = 4, by_move = list("3-2" = ~1)))
 new <- data.frame(age = c(40, 60), sex = 0)
 found <- predict(smooth, new, horizon = 60, interval = "confidence")
 stopifnot(
   identical(names(found), c("age", "sex", "from_state", "to_state", "estimate", "lower", "upper")),
-  !any(grepl("sex: 3.2", names(coef(smooth)))),
+  sum(grepl("[T.0]", names(coef(smooth)), fixed = TRUE)) == 6,
   any(grepl("Rate ratios", capture.output(print(smooth)))),
   any(grepl("Log-likelihood", capture.output(summary(plain))))
 )
