@@ -106,6 +106,7 @@ class AdditiveRecord:
     advances: bool
     at: pd.DataFrame
     design_at: Array
+    finer: "AdditiveRecord | None" = None  # on the shorter stretches that `llf` is reported for, if rates drift
 
 
 @dataclass(frozen=True, eq=False)

@@ -83,7 +83,7 @@ def _check_maximum(ledger: Ledger, results: Any, fit: records.AdditiveRecord, ou
     if not np.isfinite(step["coefficients"]).all():
         ledger.skip("the likelihood and its maximum", "R's likelihood is not finite near our estimate.", essential=True)
         return
-    deviance = -2 * step["llf"] * fit.mean_weight
+    deviance = -2 * step["reported"] * fit.mean_weight
     ledger.compare("−2 log L", "", -2 * results.llf, deviance, DEVIANCE_TOLERANCE * fit.mean_weight, source)
     tolerance = COEFFICIENT_TOLERANCE * fit.spread
     ledger.compare("coefficient, one step on", list(ours.index), ours, step["coefficients"], tolerance, source)

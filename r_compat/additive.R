@@ -36,5 +36,11 @@ newton_step <- function(fit, ours, log_likelihood) {
   list(llf = here, coefficients = c(ours + fit$directions %*% (slope - pull)))
 }
 
+# The step, and the log-likelihood on the stretches that ours is reported for.
+check_maximum <- function(fit, ours, likelihood_of) {
+  step <- newton_step(fit, ours, likelihood_of(fit))
+  c(step, reported = if (is.null(fit$finer)) step$llf else likelihood_of(fit$finer)(ours))
+}
+
 # Coefficients about half a standard error from ours in every direction.
 displaced <- function(fit, ours) c(ours + fit$directions %*% (0.5 * cos(2 * seq_along(ours))))

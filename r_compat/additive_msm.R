@@ -20,6 +20,7 @@ msm_visits <- function(fit) {
 
 # msm drops a subject that is seen once, who tells of the first state. A later visit that shows nothing keeps it.
 with_second_visits <- function(fit) {
+  if (!any(fit$errors)) return(fit)
   subject <- fit$rows$subject
   once <- which(tabulate(subject)[subject] == 1)
   source <- sort(c(seq_along(subject), once))
@@ -107,7 +108,8 @@ run_msm <- function(fit, model, coefficients, ...) {
 
 # msm's log-likelihood, with our weights, as a function of our coefficients. Setting a model up is slow, so new
 # values are written into one. That relies on msm's inner layout, and so is first tried against a fresh model.
-msm_log_likelihood <- function(fit, model, ours) {
+msm_log_likelihood <- function(fit, ours) {
+  model <- msm_model(fit)
   weight <- fit$rows$weight[!duplicated(fit$rows$subject)]
   total <- function(set_up) {
     by_subject <- stats::logLik(set_up, by.subject = TRUE)
@@ -128,7 +130,8 @@ msm_log_likelihood <- function(fit, model, ours) {
 }
 
 # msm's own maximum and standard errors, from a start that is not ours.
-msm_search <- function(fit, model, ours) {
+msm_search <- function(fit, ours) {
+  model <- msm_model(fit)
   free <- model$owner[model$owner > 0]
   scale <- 1 / sqrt(colSums(solve(fit$directions, tol = 0)^2)) # each coefficient's error if the others were known
   best <- run_msm(fit, model, displaced(fit, ours),
@@ -145,11 +148,9 @@ msm_search <- function(fit, model, ours) {
 }
 
 function(fit, ours, search) {
-  if (any(fit$errors)) fit <- with_second_visits(fit)
-  model <- msm_model(fit)
   list(
-    step = newton_step(fit, ours, msm_log_likelihood(fit, model, ours)),
-    search = if (search) tryCatch(msm_search(fit, model, ours), error = conditionMessage),
-    has_pci = !is.null(model$arguments$pci)
+    step = check_maximum(fit, ours, function(fit) msm_log_likelihood(with_second_visits(fit), ours)),
+    search = if (search) tryCatch(msm_search(with_second_visits(fit), ours), error = conditionMessage),
+    has_pci = !is.null(pci_term(fit))
   )
 }

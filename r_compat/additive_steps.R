@@ -1,6 +1,6 @@
 # The likelihood of an additive fit on the discrete clock, which msm lacks. It follows additive.R.
 # The rows are one step apart. All paths go forward together, and start afresh wherever the state is certain.
-function(fit, ours) {
+step_likelihood <- function(fit) {
   rows <- fit$rows
   moves <- which(t(fit$chain$allowed), arr.ind = TRUE)
   identity <- diag(ncol(fit$possible))
@@ -12,7 +12,7 @@ function(fit, ours) {
   restarts <- opens[ends - 1] | is_certain[ends - 1]
   by_position <- split(ends, sequence(tabulate(cumsum(restarts))))
 
-  log_likelihood <- function(coefficients) {
+  function(coefficients) {
     support <- fit$possible %*% t(confusion(fit, coefficients))
     support[opens, ] <- sweep(support[opens, , drop = FALSE], 2, first_chances(fit, coefficients), `*`)
     support[rows$verified, ] <- fit$possible[rows$verified, ]
@@ -29,5 +29,6 @@ function(fit, ours) {
     }
     sum(rows$weight * log(chance))
   }
-  list(step = newton_step(fit, ours, log_likelihood))
 }
+
+function(fit, ours) list(step = check_maximum(fit, ours, step_likelihood))

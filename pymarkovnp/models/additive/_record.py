@@ -10,7 +10,7 @@ from pymarkovnp._records import AdditiveRecord, SplineRecord, TermRecord
 from pymarkovnp._types import Array, At
 from pymarkovnp.estimate._penalised import invert_positive
 from pymarkovnp.estimate._record import chain_record
-from pymarkovnp.models.additive._fit import Fit
+from pymarkovnp.models.additive._fit import _REPORTED_MESH, Fit
 from pymarkovnp.models.additive._rates import RateDesign, Table, as_values
 from pymarkovnp.models.additive._results import AdditiveResults
 from pymarkovnp.terms._columns import Effect
@@ -138,7 +138,7 @@ def record(results: AdditiveResults, at: At) -> AdditiveRecord:
     from_raw = np.linalg.inv(to_raw)
     penalty = fit.top.penalty
     curvature = fit.top.at_top.information + penalty.precision
-    return AdditiveRecord(
+    found = AdditiveRecord(
         chain=chain_record(surface.setting.chain),
         rows=rows,
         possible=possible,
@@ -161,3 +161,7 @@ def record(results: AdditiveResults, at: At) -> AdditiveRecord:
         at=points.frame,
         design_at=_raw_design(fit, surface.setting.design.tidy(points.frame), np.arange(len(points))),
     )
+    if np.isinf(fit.longest):
+        return found
+    rows, possible, design, visit = _rows(replace(fit, longest=fit.longest / _REPORTED_MESH))
+    return replace(found, finer=replace(found, rows=rows, possible=possible, design=design, terms=_terms(fit, visit)))
