@@ -1,5 +1,6 @@
 """AdditiveMarkov with many covariates: held-out scores, accuracy, and the coverage of its intervals."""
 
+import re
 import warnings
 from functools import partial
 
@@ -25,16 +26,27 @@ def _fit(formula: str, data: pd.DataFrame, shrink: bool = True) -> mnp.AdditiveR
     return mnp.AdditiveMarkov.from_formula(formula, data, "id", "t", allowed=DISEASE).fit(shrink)
 
 
-def _mgus2() -> RealPanel:
-    """Progression to a malignancy and death, both dated."""
-    raw = r_compat.dataset("survival", "mgus2")
-    raw = raw.assign(ptime=raw["ptime"] - 0.5 * (raw["ptime"] == raw["futime"]))  # in months, so some are tied
-    ill = raw[raw["pstat"] == 1]
-    last = np.where(raw["death"] == 1, 3, 1 + raw["pstat"])
-    rows = [raw.assign(t=0.0, state=1), ill.assign(t=ill["ptime"], state=2), raw.assign(t=raw["futime"], state=last)]
-    data = pd.concat(rows, ignore_index=True)[["id", "t", "state", "age", "sex", "hgb", "creat", "mspike"]]
-    structure = {"allowed": [(1, 2), (1, 3), (2, 3)], "exact": True}
-    return RealPanel(data, structure, "s(age) + C(sex) + s(hgb) + s(creat) + s(mspike)")
+def _illness_and_death(raw: pd.DataFrame, ill: str, ill_time: str, end: str, terms: str) -> RealPanel:
+    """A row at entry, at an illness, and at the end of follow-up. An illness at the very end is put just before it."""
+    raw = raw.assign(id=np.arange(len(raw)))
+    fell_ill = raw[raw[ill] == 1]
+    rows = [
+        raw.assign(t=0.0, state=1),
+        fell_ill.assign(t=np.minimum(fell_ill[ill_time], fell_ill[end] - 0.5), state=2),
+        raw.assign(t=raw[end], state=np.where(raw["death"] == 1, 3, 1 + raw[ill])),
+    ]
+    columns = ["id", "t", "state", *re.findall(r"\((\w+)\)", terms)]
+    return RealPanel(pd.concat(rows)[columns], {"allowed": [(1, 2), (1, 3), (2, 3)], "exact": True}, terms)
+
+
+def _dated_panels() -> dict[str, RealPanel]:
+    mgus2, rotterdam = (r_compat.dataset("survival", name) for name in ("mgus2", "rotterdam"))
+    blood = "s(age) + C(sex) + s(hgb) + s(creat) + s(mspike)"
+    tumour = "s(age) + C(size) + C(grade) + s(nodes) + s(pgr) + s(er) + C(hormon) + C(chemo)"
+    return {
+        "mgus2": _illness_and_death(mgus2, "pstat", "ptime", "futime", blood),
+        "rotterdam": _illness_and_death(rotterdam, "recur", "rtime", "dtime", tumour),
+    }
 
 
 def _held_out(panel: RealPanel, terms: str, shrink: bool = True) -> pd.Series:
@@ -47,7 +59,7 @@ def _held_out(panel: RealPanel, terms: str, shrink: bool = True) -> pd.Series:
 
 def _held_out_table() -> pd.DataFrame:
     rows = []
-    for name, panel in ({name: real_panel(name) for name in NAMES} | {"mgus2": _mgus2()}).items():
+    for name, panel in ({name: real_panel(name) for name in NAMES} | _dated_panels()).items():
         gain = _held_out(panel, panel.terms) - _held_out(panel, "1")
         total = f"{gain.sum():.1f} ± {gain.std() * np.sqrt(len(gain)):.1f}"
         rows.append((name, f"`{panel.terms}`", len(gain), total, int((~np.isfinite(gain)).sum())))

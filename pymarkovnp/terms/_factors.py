@@ -20,9 +20,19 @@ from pymarkovnp.terms._design import Values, evaluate_rowwise, refuse_constant, 
 from pymarkovnp.terms._formula import Term
 from pymarkovnp.terms._splines import DEFAULT_SIZE, Wiggles, learn_wiggles
 
-# Distances from the central 90% of a column's distinct values, in widths of that range.
+# Distances from the central 90% of a column's values, in widths of that range.
 _FENCE = 1.5  # a normal column reaches this at 6.6 deviations
 _WILD = 5.0  # and this at 18
+_FEW_VALUES = 10  # a column with no more than these is a scale, however rare some of them are
+_SMOOTH_REACH = 0.25  # of the data's range: a smooth's slope at its ends rests on few rows, so it is not taken far
+
+
+def _bulk(x: Array) -> Array:
+    """The values that show a column's spread. One that most rows have, such as a count's 0, stands only once."""
+    values, counts = np.unique(x, return_counts=True)
+    if len(values) <= _FEW_VALUES:
+        return values
+    return np.repeat(values, np.where(2 * counts > len(x), 1, counts))
 
 
 @dataclass(frozen=True)
@@ -37,9 +47,9 @@ class Extent:
     @classmethod
     def of(cls, x: Array) -> "Extent":
         """Measure some values."""
-        values = np.unique(x)
+        values = _bulk(x)
         lower, upper = np.quantile(values, [0.05, 0.95], method="nearest")
-        width = upper - lower
+        width = upper - lower or np.ptp(values)
         low, high = float(values[0]), float(values[-1])
         wild = bool(low < lower - _WILD * width or high > upper + _WILD * width)
         fences = float(lower - _FENCE * width), float(upper + _FENCE * width)
@@ -72,10 +82,15 @@ class Numeric:
         """What it is a function of."""
         return self.measure.source
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The values beyond which the effect is held level, if it is `fenced`."""
+        return self.extent.fences
+
     def columns(self, values: Values) -> Array:
         """(rows, 1)."""
         x = self.measure(values)
-        return (x.clip(*self.extent.fences) if self.fenced else x)[:, None]
+        return (x.clip(*self.limits) if self.fenced else x)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +118,12 @@ class Smooth(Numeric):
     scale: float
     wiggles: Wiggles | None
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        extent = self.extent
+        reach = 0 if extent.wild else _SMOOTH_REACH * (extent.high - extent.low)
+        return extent.low - reach, extent.high + reach
+
     def columns(self, values: Values) -> Array:
         """(rows, 1 + wiggles)."""
         return self.basis(self.measure(values))
@@ -110,7 +131,7 @@ class Smooth(Numeric):
     def basis(self, x: Array) -> Array:
         """The same, at values of the smoothed number."""
         if self.fenced:
-            x = x.clip(*((self.extent.low, self.extent.high) if self.extent.wild else self.extent.fences))
+            x = x.clip(*self.limits)
         line = (_drawn_in(x, self.knee) - self.centre) / self.scale
         return line[:, None] if self.wiggles is None else np.column_stack([line, self.wiggles(line)])
 
@@ -152,8 +173,8 @@ def _smooth(name: str, measure: Measure, x: Array, size: int, fenced: bool) -> S
     extent = Extent.of(x)
     knee = None
     if extent.wild:
-        lower, middle, upper = np.quantile(np.unique(x), [0.25, 0.5, 0.75])
-        knee = float(middle), float(upper - lower) / 2
+        lower, middle, upper = np.quantile(_bulk(x), [0.25, 0.5, 0.75])
+        knee = float(middle), float(upper - lower or np.diff(np.unique(x)).min()) / 2
     line = _drawn_in(x, knee)
     centre, scale = float(line.mean()), float(line.std())
     return Smooth(name, measure, extent, fenced, knee, centre, scale, learn_wiggles((line - centre) / scale, size))

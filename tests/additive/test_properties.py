@@ -116,6 +116,15 @@ def test_wild_values_give_no_wild_rates(visits, term):
     assert fit.log_score(new).sum() > model("state ~ 1", visits, **OPTIONS).fit().log_score(new).sum() - 5
 
 
+@pytest.mark.filterwarnings("ignore:.* is extrapolated")
+def test_a_rounded_laboratory_value_with_a_long_tail_is_not_extrapolated(visits):
+    """Most rows share a few values, so the tail has most of the distinct ones."""
+    level = (0.8 + 0.1 * np.exp(1.6 * visits["x"] / visits["x"].std())).round(1)
+    fit = model("state ~ s(level)", visits.assign(level=level), **OPTIONS).fit()
+    edge, beyond = (fit.rates({"level": value})["estimate"] for value in (1.25 * level.max(), 2 * level.max()))
+    np.testing.assert_allclose(beyond, edge)
+
+
 def test_a_rare_level_is_finite_and_an_unseen_one_gets_the_mean(visits):
     healthy = visits.groupby("subject")["state"].max().idxmin()
     rows = visits.assign(site=visits["site"].mask(visits["subject"] == healthy, "rare"))

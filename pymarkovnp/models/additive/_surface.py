@@ -98,7 +98,7 @@ class AdditiveSurface(RateSurface[AdditiveCovariates]):
                 x, extent = factor.measure(as_values(columns)), factor.extent
                 margin = _SLIGHTLY_BEYOND * (extent.high - extent.low)
                 if (beyond := (x < extent.low - margin) | (x > extent.high + margin)).any():
-                    is_held = factor.fenced and ((x < extent.fences[0]) | (x > extent.fences[1])).any()
+                    is_held = factor.fenced and ((x < factor.limits[0]) | (x > factor.limits[1])).any()
                     warn(
                         f"{factor.name} is extrapolated beyond the range of the data{points.where(beyond)}."
                         + " So far out, its effect is held level." * bool(is_held)
