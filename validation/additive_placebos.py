@@ -18,7 +18,7 @@ _MOVES = [(1, 2), (2, 1), (2, 3), (3, 2)]
 _RATES = np.array([0.15, 0.2, 0.2, 0.15])
 _SUBJECTS = 400
 _CLUSTERS = 40
-_RUNS = 600
+_RUNS = 1200
 
 Outcomes = dict[tuple[str, str], float]
 

@@ -94,7 +94,7 @@ class Numeric:
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class FixedBasis:
     """Several columns that enter as they are, such as ``bs(x, df=4)``."""
 
     name: str
@@ -162,7 +162,7 @@ class Category:
         return np.array([known.get(label_key(label), -1) for label in found], dtype=np.intp)[codes]
 
 
-Factor = Numeric | Basis | Smooth | Category
+Factor = Numeric | FixedBasis | Smooth | Category
 
 
 def _drawn_in(x: Array, knee: tuple[float, float] | None) -> Array:
@@ -225,7 +225,7 @@ def learn_factor(
     if not source.is_bare and not is_ours and np.ndim(source.evaluate_columns(values)) == 2:
         bounded = source.name.startswith("bs(") and "_bound" not in source.name
         numeric = [variable for variable in source.variables if bounded and values[variable].dtype.kind == "f"]
-        return Basis(written.name, source, {v: (values[v].min(), values[v].max()) for v in numeric})
+        return FixedBasis(written.name, source, {v: (values[v].min(), values[v].max()) for v in numeric})
     result = evaluate_rowwise(source, values)
     if source.categorical or not (is_temporal(result) or result.dtype.kind in "iufc"):
         if is_ours:

@@ -11,7 +11,7 @@ from pymarkovnp.inference._intervals import score_interval, transformed_interval
 from pymarkovnp.models.additive._fit import Fit
 from pymarkovnp.models.additive._precision import Precision
 from pymarkovnp.results.chain._frames import with_limits
-from pymarkovnp.terms._factors import Basis, Smooth
+from pymarkovnp.terms._factors import FixedBasis, Smooth
 
 _LISTED_MOVES = 4  # a name lists the moves that share a coefficient, up to this many
 
@@ -77,7 +77,7 @@ def ratio_groups(fit: Fit) -> list[Group]:
         group
         for group in fit.structure.groups
         if (names := fit.structure.effect_of(group).factors)
-        and not any(isinstance(factors[name], Smooth | Basis) for name in names)
+        and not any(isinstance(factors[name], Smooth | FixedBasis) for name in names)
     ]
 
 

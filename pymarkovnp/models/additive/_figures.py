@@ -22,7 +22,7 @@ from pymarkovnp.models.additive._surface import AdditiveSurface
 from pymarkovnp.models.additive._term_tests import term_coefficients
 from pymarkovnp.report._plots import draw_curve, draw_intervals, finish, get_axes, plain
 from pymarkovnp.results.chain._frames import with_limits
-from pymarkovnp.terms._factors import Basis
+from pymarkovnp.terms._factors import FixedBasis
 
 _CURVE_POINTS = 60
 _MOST_COLUMNS = 7
@@ -55,7 +55,7 @@ def _bases(surface: AdditiveSurface) -> Iterator[tuple[str, Array, str, Any, Arr
     for group in structure.groups:
         effect = structure.effect_of(group)
         factor = structure.columns.factors[effect.factors[0]] if len(effect.factors) == 1 else None
-        if isinstance(factor, Basis) and len(factor.source.variables) == 1:
+        if isinstance(factor, FixedBasis) and len(factor.source.variables) == 1:
             (variable,) = factor.source.variables
             values = quantiles[variable]
             x = np.linspace(values.iloc[0], values.iloc[-1], _CURVE_POINTS)

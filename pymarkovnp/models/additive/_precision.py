@@ -37,7 +37,7 @@ _STIFF = 1e3  # a constraint is a penalty this many times stronger than the data
 
 
 @dataclass(frozen=True, eq=False)
-class _Expansion:
+class _Quadratic:
     """The log-likelihood about some coefficients."""
 
     coefficients: Array
@@ -100,25 +100,25 @@ class Precision:
         images = expected @ vectors
         return observed + (images * (trusted - ratios)) @ images.T
 
-    def _expand(self, climber: Climber, observed: bool) -> _Expansion:
+    def _expand(self, climber: Climber, observed: bool) -> _Quadratic:
         coefficients, here = climber.coefficients, climber.here
         curvature = self._curvature(coefficients, here) if observed else here.information
         if not self.robust:
-            return _Expansion(coefficients, here.score, curvature, ScoreVariance.of_model(curvature))
+            return _Quadratic(coefficients, here.score, curvature, ScoreVariance.of_model(curvature))
         scores = self.fit.likelihood.group_scores(coefficients, self.units)
-        return _Expansion(coefficients, here.score, curvature, ScoreVariance.robust(scores, here.information))
+        return _Quadratic(coefficients, here.score, curvature, ScoreVariance.robust(scores, here.information))
 
     def _climber(self) -> Climber:
         return Climber(self.fit.likelihood, self.fit.top.coefficients, self.fit.top.at_top)
 
     @cached_property
-    def _at_loose_fit(self) -> _Expansion:
+    def _at_loose_fit(self) -> _Quadratic:
         climber = self._climber()
         if self.fit.is_penalised:
             climber.climb(Penalty(self.fit.prior.centre, np.diag(self.loose_precision)), _INTERVAL_GAIN)
         return self._expand(climber, observed=True)
 
-    def _at_null_fit(self, constraints: Array) -> _Expansion:
+    def _at_null_fit(self, constraints: Array) -> _Quadratic:
         """The expansion about the fit on which the constraints hold."""
         top = self.fit.top
         normals = scipy.linalg.orth(constraints.T / np.linalg.norm(constraints, axis=1))

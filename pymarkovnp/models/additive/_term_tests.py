@@ -111,7 +111,7 @@ def compare_lr_test(precision: Precision, restricted: Fit) -> TestResult:
         precision = Precision(fit, precision.robust)
         notes.append("Both models were fitted again without shrinking.")
     constraints = _restrictions(fit, restricted)
-    statistic = max(2 * (fit.top.at_top.llf - restricted.top.at_top.llf), 0)
+    statistic = max(2 * (fit.llf - restricted.llf) / fit.study.history.mean_weight, 0)
     result = chi2_result(_LR_NAME, _LR_NULL, statistic, len(constraints), notes=tuple(notes))
     if not precision.robust:
         return result
