@@ -200,6 +200,9 @@ class StationaryRecord:
     nonnegative: bool
     at: pd.DataFrame
     points: Array
+    stray_share: float  # the mass that is spread about stray observations, and its pdf and cdf at the points
+    stray_pdf: Array
+    stray_cdf: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,3 +214,4 @@ class TransitionRecord:
     settings: dict[str, Any]  # the method, its smoothing and its lattices
     at: pd.DataFrame
     points: Array
+    support: tuple[float, float]  # on which the estimate is then conditioned

@@ -50,9 +50,9 @@ def _fossils() -> CheckReport:
     return cross_check(model.fit(bandwidth=0.8, pair_bandwidth=1.6))
 
 
-def _series(model: str, formula: str) -> Callable[[], CheckReport]:
+def _series(model: str, formula: str, *method: str) -> Callable[[], CheckReport]:
     return lambda: cross_check(
-        getattr(mnp, model).from_formula(formula, mnp.datasets.simulate_mckeague_zhang(seed=0)).fit()
+        getattr(mnp, model).from_formula(formula, mnp.datasets.simulate_mckeague_zhang(seed=0)).fit(*method)
     )
 
 
@@ -66,7 +66,7 @@ CHECKS = {
     "CumulativeRegressogram: a simulated series": (_series("CumulativeRegressogram", "x ~ lag(x)"), ()),
     "TransitionDistribution: the same": (_series("TransitionDistribution", "x ~ lag(x)"), ()),
     "StationaryDensity: the same": (_series("StationaryDensity", "x ~ 1"), ()),
-    "TransitionDensity: the same": (_series("TransitionDensity", "x ~ lag(x)"), ()),
+    "TransitionDensity: the same": (_series("TransitionDensity", "x ~ lag(x)", "kernel"), ()),
 }
 
 

@@ -1,8 +1,6 @@
 """Lacour's Table 1, the transition density beside statsmodels, the Wildcat Creek flows, and calibration."""
 
-import os
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +11,7 @@ import pymarkovnp as mnp
 from pymarkovnp._types import Array
 from pymarkovnp.datasets._lacour import stationary_law
 from validation._density_chains import CHAINS, Chain, statsmodels_pdf
+from validation._distribution_wildcat import read_flows
 from validation._harness import Rate, Tables, main, replicate
 
 SIZES = (100, 250, 500, 1000, 2500, 5000)
@@ -156,12 +155,8 @@ def _held_out(flows: pd.DataFrame, formula: str, lags: int) -> list[list[Any]]:
 
 def wildcat_creek() -> Tables:
     """Simulations beside the record, and forecasts beside an autoregression's."""
-    file = Path(os.environ.get("PYMARKOVNP_DATA", "")) / "usgs_03335000_wildcat_creek.rdb"
-    if not file.exists():
-        note = f"Skipped: set PYMARKOVNP_DATA to a folder that holds {file.name}."
-        return [("Wildcat Creek", pd.DataFrame({"note": [note]}))]
-    column = pd.read_csv(file, sep="\t", comment="#").iloc[1:, 3]
-    flows = pd.DataFrame({"flow": pd.to_numeric(column, errors="coerce").to_numpy()})
+    if (flows := read_flows()) is None:
+        return []
     stationary = mnp.StationaryDensity.from_formula("np.log(flow) ~ 1", flows).fit()
     quantiles = [f"{q:,.0f}" for q in np.exp(stationary.quantile([0.01, 0.1, 0.5, 0.9, 0.99]))]
     features = [["record", "", *_features(np.log(flows["flow"].to_numpy()))]]

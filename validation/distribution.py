@@ -91,21 +91,22 @@ def _inside(frame: pd.DataFrame, truth: Array) -> Array:
 
 def _exact_state_once(chain: Chain, n: int, rng: np.random.Generator) -> list[float]:
     fit = TransitionDistribution(chain.simulate(n, rng)).fit()
-    interval, band = fit.conf_int(), fit.conf_band()
-    truth = chain.mean(band["lag(x)"].to_numpy())
-    return [_inside(interval, truth).mean(), _inside(band, truth).all()]
+    found = []
+    for of in ("cell", "state"):
+        interval, band = fit.conf_int(of=of), fit.conf_band(of=of)
+        truth = chain.mean(band["lag(x)"].to_numpy())
+        found += [_inside(interval, truth).mean(), _inside(band, truth).all()]
+    return found
 
 
 def exact_state(runs: int) -> pd.DataFrame:
-    """How often limits for a cell's mean hold the mean at the very state, which they do not promise."""
+    """How often the limits of either kind hold the mean at the very state."""
     rows = []
     for chain in (chains.POWER, chains.PERSISTENT, chains.SINE):
         for n in (250, 5000):
             shares = np.mean(replicate(f"exact {chain.name} {n}", partial(_exact_state_once, chain, n), runs), axis=0)
-            rows.append(
-                {"Chain": chain.name, "n": f"{n:,}", "Intervals": f"{shares[0]:.0%}", "Band": f"{shares[1]:.0%}"}
-            )
-    return pd.DataFrame(rows)
+            rows.append([chain.name, f"{n:,}", *(f"{share:.0%}" for share in shares)])
+    return pd.DataFrame(rows, columns=["Chain", "n", "Cell's intervals", "Cell's band", "Intervals", "Band"])
 
 
 def study(quick: bool) -> Tables:
@@ -114,7 +115,7 @@ def study(quick: bool) -> Tables:
     return [
         (f"Yakowitz's Table 1: printed / mean ± sd of {runs} runs", table_1(runs)),
         (f"Prediction of (3.4): mean ± sd of {runs} runs", prediction(runs)),
-        (f"Limits for a cell's mean against the mean at the exact state, {runs} runs", exact_state(runs)),
+        (f"Limits against the mean at the exact state, {runs} runs", exact_state(runs)),
         *_distribution_wildcat.study(quick),
     ]
 
@@ -132,7 +133,7 @@ def _cdf_band_covers(fit: TransitionDistributionResults, chain: Chain, states: A
     """Check the band of the cell with these members over all y. Its gaps to the truth peak beside the successors."""
     spread = np.linspace(-4, 4, 41) * successors.std() + successors.mean()
     y = np.r_[successors, successors - 1e-9, spread]
-    return bool(_inside(fit.conf_band(states[:1], y=y), chain.cdf(y[:, None], states).mean(axis=1)).all())
+    return bool(_inside(fit.conf_band(states[:1], y=y, of="cell"), chain.cdf(y[:, None], states).mean(axis=1)).all())
 
 
 def _limits_once(chain: Chain, n: int, family: str, rng: np.random.Generator) -> dict[str, float]:
@@ -157,12 +158,12 @@ def _limits_once(chain: Chain, n: int, family: str, rng: np.random.Generator) ->
     truth = chain.cdf(typical[:, None], states[rows]).mean(axis=1)
     ahead = _inside(fit.forecast(HORIZON, n_paths=1000, seed=rng), series[n:])
     return {
-        "conf_int, mean": _inside(fit.conf_int(at), means).mean(),
-        "conf_band, mean": _inside(fit.conf_band(at), means).all(),
-        "conf_int, cdf": _inside(fit.conf_int(states[rows[:1]], y=typical), truth).mean(),
+        "conf_int, mean": _inside(fit.conf_int(at, of="cell"), means).mean(),
+        "conf_band, mean": _inside(fit.conf_band(at, of="cell"), means).all(),
+        "conf_int, cdf": _inside(fit.conf_int(states[rows[:1]], y=typical, of="cell"), truth).mean(),
         "conf_band, cdf": _cdf_band_covers(fit, chain, states[rows], successors[rows]),
-        "conf_int, median": holds_median(fit.conf_int(at, q=0.5)).mean(),
-        "conf_band, median": holds_median(fit.conf_band(at, q=0.5)).all(),
+        "conf_int, median": holds_median(fit.conf_int(at, q=0.5, of="cell")).mean(),
+        "conf_band, median": holds_median(fit.conf_band(at, q=0.5, of="cell")).all(),
         "forecast, 1 step": ahead[0],
         f"forecast, {HORIZON} steps": ahead[-1],
     }
@@ -176,7 +177,16 @@ def _rates(kind: str, chain: Chain, n: int, family: str, runs: int) -> list[Rate
     for name in found:
         design = chain.name + (", normal cells" if family == "normal" else "")
         design += f" (warns in {warned:.0%})" if name == "gof_test()" and warned >= 0.1 else ""
-        rates.append(Rate("TransitionDistribution", name, kind, design, n, found[name].tolist()))
+        rates.append(
+            Rate(
+                "TransitionDistribution",
+                name + " of a cell" * name.startswith("conf"),
+                kind,
+                design,
+                n,
+                found[name].tolist(),
+            )
+        )
     return rates
 
 

@@ -147,16 +147,20 @@ def _finish(climber: Climber, penalty: Penalty, scales: Array) -> PenalisedFit:
     return PenalisedFit(climber.coefficients, climber.here, penalty, scales, left < _CONVERGED_GAIN)
 
 
-def fit_penalised(objective: Objective, prior: Prior, start: Array) -> PenalisedFit:
-    """Learn the prior's scales and the coefficients in turn, until neither moves the other."""
+def fit_penalised(objective: Objective, prior: Prior, start: Array, enough: float | None = None) -> PenalisedFit:
+    """Learn the prior's scales and the coefficients in turn, until neither moves the other.
+
+    With `enough`, stop sooner: when that much log likelihood is left to gain.
+    """
+    settled = enough or _SETTLED_SCALES
     climber = Climber(objective, start)
     learner = _Scales(prior)
     tolerance = 1.0
     for _ in range(_MAX_ROUNDS if len(prior.family) else 0):
-        learner.learn(climber.coefficients, climber.here, max(tolerance, _SETTLED_SCALES))
+        learner.learn(climber.coefficients, climber.here, max(tolerance, settled))
         before = climber.coefficients
-        climber.climb(prior.penalty(learner.scales), _SETTLED_GAIN, _STEPS_PER_ROUND)
-        if climber.coefficients is before and tolerance <= _SETTLED_SCALES:
+        climber.climb(prior.penalty(learner.scales), enough or _SETTLED_GAIN, _STEPS_PER_ROUND)
+        if climber.coefficients is before and tolerance <= settled:
             break
         tolerance /= 10
     return _finish(climber, prior.penalty(learner.scales), learner.scales)

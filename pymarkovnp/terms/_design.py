@@ -237,7 +237,7 @@ def stratum_ranges(numeric: Array, stratum: Array, n_strata: int) -> Array:
     return ranges
 
 
-def _combine(codes: list[Array], levels: list[Levels], size: int) -> tuple[Array, Array]:
+def _combine(codes: list[Array], levels: list[Levels], size: int, most: int) -> tuple[Array, Array]:
     """Number the combinations of levels that occur, in order, and find a row of each."""
     stratum = np.zeros(size, np.intp)
     count = 1
@@ -246,10 +246,10 @@ def _combine(codes: list[Array], levels: list[Levels], size: int) -> tuple[Array
         occurs = np.bincount(stratum) > 0
         stratum = (np.cumsum(occurs) - 1)[stratum]
         count = int(occurs.sum())
-        if count > MAX_STRATA:
+        if count > (limit := MAX_STRATA if len(level) > MAX_STRATA else most):
             raise DataError(
                 f"{level.name!r} (with values such as {show(level.labels, 3)}) brings the number of strata to "
-                f"{count:,}; the limit is {MAX_STRATA}. If it is a measurement, give it as a numeric column "
+                f"{count:,}; the limit is {limit:,}. If it is a measurement, give it as a numeric column "
                 "without C(); otherwise merge some of its categories."
             )
     example = np.zeros(count, np.intp)
@@ -266,7 +266,12 @@ def _place_term(term: Term, result: pd.Series, values: Values, time_unit: Any) -
 
 
 def build_design(
-    formula: Formula, values: Values, kinds: Mapping[str, ColumnKind], size: int, time_unit: Any = None
+    formula: Formula,
+    values: Values,
+    kinds: Mapping[str, ColumnKind],
+    size: int,
+    time_unit: Any = None,
+    most_strata: int = MAX_STRATA,
 ) -> tuple[Design, Array, Array]:
     """Learn the design from complete rows. Also return their numeric terms and their strata."""
     numeric_terms, axes, numbers = [], [], []
@@ -285,7 +290,7 @@ def build_design(
             categorical_terms.append(term)
             levels.append(level)
             codes.append(code)
-    stratum, example = _combine(codes, levels, size)
+    stratum, example = _combine(codes, levels, size, most_strata)
     numeric = numbers[0][:, None] if len(numbers) == 1 else np.array(numbers).reshape(len(numbers), size).T
     for caution in unmet_requests(formula, bool(categorical_terms)):
         warn(caution)

@@ -1,19 +1,29 @@
 """A real-valued series and its lags, as checked arrays; and the states that a user gives."""
 
+import itertools
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymarkovnp._checks import check_count, read_floats
-from pymarkovnp._errors import DataError
+from pymarkovnp._checks import MAX_STRATA, check_count, read_floats
+from pymarkovnp._errors import DataError, collect_warnings, warn
 from pymarkovnp._types import Array, At
-from pymarkovnp.data._columns import ColumnKind, as_frame
+from pymarkovnp.data._columns import ColumnKind, as_frame, get_column
 from pymarkovnp.data._foreign import to_pandas
 from pymarkovnp.data._rows import Tally
-from pymarkovnp.data._series import Layout, UsableRows, frame_of_array, order_rows, usable_rows
+from pymarkovnp.data._series import (
+    Layout,
+    UsableRows,
+    blank_codes,
+    frame_of_array,
+    order_rows,
+    refuse_states,
+    usable_rows,
+)
 from pymarkovnp.terms._covariates import Points, Values
 from pymarkovnp.terms._design import (
     Design,
@@ -23,7 +33,10 @@ from pymarkovnp.terms._design import (
     refuse_constant,
     term_numbers,
 )
-from pymarkovnp.terms._formula import Formula, Term, parse_formula
+from pymarkovnp.terms._formula import Formula, Term, Variable, make_term, parse_formula
+
+MAX_COMBINATIONS = 5000  # of levels, for a model that pools its strata
+_FEW_POINTS = 3
 
 
 @dataclass(frozen=True)
@@ -72,7 +85,31 @@ class SeriesData:
 
     def points(self, at: At) -> Points:
         """Read `at`. An array is on the scale of the terms, as the response is."""
-        return self.design.points(at, arrays_are_terms=True)
+        points = self.design.points(at, arrays_are_terms=True)
+        if isinstance(to_pandas(at), pd.DataFrame):
+            self._warn_of_own_answers(points.frame)
+        return points
+
+    def _warn_of_own_answers(self, frame: pd.DataFrame) -> None:
+        """A column may stand for its only lag. In a frame of new rows, that shows each row its own answer."""
+        for variable in self.design.variables:
+            is_alias = variable.column in frame and Variable(variable.column) not in self.design.variables
+            if is_alias and not _is_grid(frame[variable.column]):
+                warn(
+                    f"Column {variable.column!r} is read as {variable.name}, the state before each answer. To forecast "
+                    "each row of new data from the rows before it, use backtest(data). If these are the states, "
+                    f"name the column {variable.name!r}."
+                )
+
+    def with_all_strata(self) -> "SeriesData":
+        """The same data, with the combinations of levels that they lack numbered after those they have."""
+        design = self.design
+        if math.prod(map(len, design.levels)) > MAX_COMBINATIONS:
+            return self
+        every = itertools.product(*(range(len(levels)) for levels in design.levels))
+        seen_levels = [set(codes) for codes in zip(*design.strata, strict=True)]
+        possible = [codes for codes in every if all(map(set.__contains__, seen_levels, codes))]
+        return replace(self, design=replace(design, strata=tuple(dict.fromkeys([*design.strata, *possible]))))
 
     def observed_points(self, rows: Sequence[int] | Array) -> Points:
         """The states of some rows."""
@@ -107,6 +144,15 @@ class SeriesData:
         return frame.join(strata.drop(columns=frame.columns, errors="ignore"))
 
 
+def _is_grid(column: pd.Series) -> bool:
+    """Whether a column looks like points that were chosen, and not like a record."""
+    values = pd.unique(column.to_numpy())
+    if len(column) <= _FEW_POINTS or values.dtype.kind not in "iuf":
+        return True
+    steps = np.diff(values.astype(float))
+    return bool(np.allclose(steps, steps[:1], atol=0))
+
+
 def _array_of_states(given: Any, names: list[str]) -> Array:
     if not names:
         if given is not None:
@@ -131,11 +177,18 @@ def _check_sides(parsed: Formula) -> None:
 
 
 def _read_rows(
-    parsed: Formula, frame: pd.DataFrame, layout: Layout, min_rows: int
+    parsed: Formula, frame: pd.DataFrame, index: pd.Index, layout: Layout, min_rows: int
 ) -> tuple[UsableRows, Mapping[str, ColumnKind], Tally]:
     tally = Tally(len(frame))
+    for term in parsed.responses:
+        for name in {variable.column for variable in term.variables}:
+            column = get_column(frame, name, "in the formula")
+            if term.is_bare:
+                refuse_states(column, name)
+            if (blanked := blank_codes(column, name, tally)) is not column:
+                frame[name] = blanked
     columns, kinds = read_term_columns(frame, parsed.responses + parsed.terms, parsed.responses)
-    ordered = order_rows(frame, columns, layout, tally)
+    ordered = order_rows(frame, index, columns, layout, tally)
     rows = usable_rows(ordered, parsed.variables, layout.missing, tally)
     if (size := len(rows.subject)) < min_rows:
         raise DataError(
@@ -152,18 +205,24 @@ def _response(parsed: Formula, values: Values) -> Array:
     return columns[0][:, None] if len(columns) == 1 else np.column_stack(columns)
 
 
-def read_series(formula: str, data: Any, *, min_rows: int = 3, **arrangement: Any) -> SeriesData:
+def _index_of(data: Any, frame: pd.DataFrame) -> pd.Index:
+    return data.index if isinstance(data, pd.DataFrame | pd.Series) else frame.index
+
+
+def read_series(
+    formula: str, data: Any, *, min_rows: int = 3, most_strata: int = MAX_STRATA, **arrangement: Any
+) -> SeriesData:
     """Check a series in a frame. The other keywords are those of `Layout`."""
     layout = Layout(**arrangement)
     frame = as_frame(data)
     parsed = parse_formula(formula, frame.columns)
     _check_sides(parsed)
-    rows, kinds, tally = _read_rows(parsed, frame, layout, min_rows)
+    rows, kinds, tally = _read_rows(parsed, frame, _index_of(data, frame), layout, min_rows)
     values = {variable: rows.lagged(*variable) for variable in parsed.variables}
     response = _response(parsed, values)
     for term, numbers in zip(parsed.responses, response.T, strict=True):
         refuse_constant(numbers, f"The series {term.name}", "Give a series that varies.")
-    design, numeric, stratum = build_design(parsed, values, kinds, len(response))
+    design, numeric, stratum = build_design(parsed, values, kinds, len(response), most_strata=most_strata)
     return SeriesData(
         parsed, layout, design, rows, response, numeric, stratum, rows.subject, rows.follows, values, tally
     )
@@ -178,3 +237,55 @@ def series_from_array(x: Any, lags: int, min_rows: int = 3) -> SeriesData:
     names = [name if name.isidentifier() else f"Q({name!r})" for name in frame.columns]
     right = [f"lag({name})" if k == 1 else f"lag({name}, {k})" for k in range(1, lags + 1) for name in names]
     return read_series(f"{' + '.join(names)} ~ {' + '.join(right) or 1}", frame, min_rows=min_rows)
+
+
+def plain_values(x: Any) -> Array:
+    """The first column of a plain series in time order, with NaN for gaps. Its warnings are left to a full reading."""
+    plain = frame_of_array(x)
+    frame = as_frame(plain)
+    term = make_term(f"Q({frame.columns[0]!r})", frame.columns, {}, {})
+    with collect_warnings():
+        rows, _, _ = _read_rows(Formula("", (term,), (), ()), frame, plain.index, Layout(), 0)
+    return rows.ordered.columns[frame.columns[0]].to_numpy(float)
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """New data on the terms of a fitted series, in order of subject and then time."""
+
+    response: Array
+    numeric: Array
+    stratum: Array
+    subject: Array
+    source: Array  # each row's position in the user's data
+    index: pd.Index  # and its label there
+
+
+def _new_frame(data: SeriesData, new: Any) -> pd.DataFrame:
+    """New data as a frame. A plain series takes the names of the fitted one."""
+    names = list(data.rows.ordered.columns)
+    if isinstance(new, Mapping) or (isinstance(new, pd.DataFrame) and set(names) <= set(new.columns)):
+        return as_frame(new)
+    frame = frame_of_array(new)
+    own = {variable.column for term in data.responses for variable in term.variables}
+    is_unnamed = not isinstance(new, pd.DataFrame) or frame.shape[1] == 1
+    if is_unnamed and set(names) == own and frame.shape[1] == len(names):
+        frame.columns = pd.Index(names)
+    return as_frame(frame)
+
+
+def read_new_rows(data: SeriesData, new: Any) -> NewRows:
+    """Read more of a series as `data` were read, with its own lags. Its subject and time columns may be absent."""
+    new = to_pandas(new)
+    frame = _new_frame(data, new)
+    index = _index_of(new, frame)
+    layout = replace(
+        data.layout,
+        subject=data.layout.subject if data.layout.subject in frame else None,
+        time=data.layout.time if data.layout.time in frame else None,
+    )
+    rows, _, _ = _read_rows(data.parsed, frame, index, layout, 1)
+    values = {variable: rows.lagged(*variable) for variable in data.parsed.variables}
+    points = data.design.points(pd.DataFrame({v.name: values[v] for v in data.design.variables}))
+    source = rows.positions if rows.ordered.source is None else rows.ordered.source[rows.index]
+    return NewRows(_response(data.parsed, values), points.numeric, points.stratum, rows.subject, source, index[source])

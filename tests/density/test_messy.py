@@ -54,7 +54,7 @@ def test_stationary(frame, right, basis):
 
 
 @settings(max_examples=40)
-@given(frames(), st.sampled_from(["", "+ g", "+ lag(x, 2)"]), st.sampled_from(["auto", "quotient"]))
+@given(frames(), st.sampled_from(["", "+ g", "+ lag(x, 2)"]), st.sampled_from(["auto", "kernel", "quotient"]))
 def test_transition(frame, more, method):
     try:
         fit = mnp.TransitionDensity.from_formula(f"x ~ lag(x) {more}", frame).fit(method)

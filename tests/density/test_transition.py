@@ -166,7 +166,7 @@ def test_strata_transforms_and_shuffling():
     model = mnp.TransitionDensity.from_formula(
         "np.log(v) ~ lag(np.log(v)) + g", frame.sample(frac=1, random_state=0), subject="g", time="t"
     )
-    fit, alone = model.fit(), mnp.TransitionDensity(X[:600]).fit()
+    fit, alone = model.fit("kernel"), mnp.TransitionDensity(X[:600]).fit("kernel")
     assert fit.nobs == 999 and fit.method["g=a"] == alone.method
     assert_allclose(fit.pdf([0, 1], {"lag(v)": np.e, "g": "a"}), alone.pdf([0, 1], 1.0))
     assert fit.gof_test(lambda y, at: stats.norm.cdf(y - 0.6 * at["lag(np.log(v))"])).df == 32
@@ -205,7 +205,7 @@ def test_bad_arguments(arguments):
 
 def test_bad_requests(result):
     for request in (
-        lambda: mnp.TransitionDensity(X, lags=3),
+        lambda: mnp.TransitionDensity(X, lags=3).fit(result.method),
         lambda: mnp.TransitionDensity(X[:8]),
         lambda: result.pdf([0, 1, 2], [0, 1]),
         lambda: result.pdf(np.zeros((10**5, 1)), np.zeros(10**5)),

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from pymarkovnp import TransitionDistribution
+from pymarkovnp import NoDataWarning, TransitionDistribution
 from tests.distribution import naive
 
 SAMPLE = np.random.default_rng(0).standard_normal(60)
@@ -74,3 +74,21 @@ def test_equal_successors_do_not_give_an_interval_of_no_width():
     x = np.ravel([[10.0, 0.0, value] for value in 3 + SAMPLE / 10])
     frame = TransitionDistribution(x).fit().conf_int(10)
     assert frame["lower"].item() < frame["estimate"].item() == 0 < frame["upper"].item()
+
+
+def test_limits_hold_the_law_at_the_state_itself():
+    held = []
+    for seed in range(30):
+        res = TransitionDistribution(naive.autoregression(500, 1.4, -0.5, seed=seed), lags=2).fit()
+        frames = [res.conf_int([[0.0, 0.0]], **asked) for asked in ({}, {"q": 0.5}, {"of": "cell"})]
+        held.append([frame["lower"][0] <= 0 <= frame["upper"][0] for frame in frames])
+    mean, median, cell = np.mean(held, axis=0)
+    assert min(mean, median) >= 0.9 and cell < 0.7
+
+
+def test_a_state_whose_mean_must_differ_from_its_cells_has_no_answer():
+    x = np.random.default_rng(0).normal(0.5, 1, 400).cumsum()
+    for lags, state in ((1, x.max() + 10), (2, [x[200] + 25, x[200]])):
+        with pytest.warns(NoDataWarning):
+            assert np.isnan(TransitionDistribution(x, lags).fit().mean(state))
+    assert np.isfinite(TransitionDistribution(x).fit().mean(x)).all()

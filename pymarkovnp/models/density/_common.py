@@ -15,7 +15,7 @@ from pymarkovnp.terms._series import SeriesData
 MIN_ROWS = 10
 LEAST_RANGE = 1e-100  # the squares of numbers between these two are floats
 _GREATEST_RANGE = 1e100
-_FARTHEST = 1e150  # a value beyond this is as good as infinite, and can still be squared
+FARTHEST = 1e150  # a value beyond this is as good as infinite, and can still be squared
 _ATOM_SHARE = 0.1  # of the rows, that one value must fill to be called an atom
 _ATOM_VISITS = 5
 
@@ -35,7 +35,7 @@ def check_series(data: SeriesData, model: str) -> None:
 
 def finite(values: Array) -> Array:
     """The user's values, held where arithmetic on them cannot overflow."""
-    return np.clip(values, -_FARTHEST, _FARTHEST)
+    return np.clip(values, -FARTHEST, FARTHEST)
 
 
 def series_order(data: SeriesData) -> Array:

@@ -20,7 +20,7 @@ from pymarkovnp.models.density._table import TINY
 ROUGHNESS = 0.5 / np.sqrt(np.pi)  # the integral of the squared Gaussian kernel
 _BIAS_SHARE = 0.02  # the window's integrated squared bias, as a share of its integrated variance
 _NARROWINGS = 1.1 ** np.arange(40)  # the windows tried, as divisors of the widest
-_REFERENCE = 0.7  # the widest window, in spreads, before it shrinks with the sample
+REFERENCE = 0.7  # the widest window, in spreads, before it shrinks with the sample
 _LEAST_COUNT = 1.5  # a smaller weighted count may be the kernel's tail alone, so its lower limit is 0
 _BAND_POINTS = 200  # a band's critical value is computed on at most this many points
 
@@ -112,7 +112,7 @@ def stationary_limits(
     sums = np.bincount(keys[within], minlength=(len(blocks.edges) - 1) * _CELLS).reshape(-1, _CELLS)
     shares, errors = blocks.mean_and_errors(sums)
 
-    widest = _REFERENCE * spread(x) * size**-0.2 / cell
+    widest = REFERENCE * spread(x) * size**-0.2 / cell
     narrow = max(widest / _PILOT_NARROWING, _LEAST_CELLS)
     effective_size = ROUGHNESS / narrow / max(np.square(blur(errors, narrow)).mean(axis=0).sum(), TINY)
     masses = np.diff(pilot.cdf(np.linspace(low, high, _CELLS + 1)))
@@ -130,18 +130,18 @@ def stationary_limits(
     return lower * ((points >= low) & (points <= high)) / cell, upper / cell
 
 
-def trust(size: int) -> float:
+def _trust(size: int) -> float:
     """How wide a window may be beside a bandwidth. A small sample's fit misses features, so it earns less."""
     return _TRUST * float(np.clip((size / _SMALL_SAMPLE) ** 0.2, 1, _MOST_EXTRA_TRUST))
 
 
-def local_weights(x: Array, pilot: KernelFit, given: Array) -> Array:
+def local_weights(x: Array, pilot: KernelFit, given: Array, stretch: float = 1.0) -> Array:
     """Gaussian weights, of sum 1, for the observations near `given`: near enough that the fit's errors cancel."""
     size, terms = x.shape
     coordinates = pilot.table.coordinates
-    reference = _REFERENCE * size ** (-1 / (4 + terms))
+    reference = REFERENCE * size ** (-1 / (4 + terms))
     narrowest = pilot.bandwidths.min(axis=0) * np.diag(coordinates.matrix)
-    widths = np.minimum(trust(size) * narrowest, reference)
+    widths = np.minimum(stretch * _trust(size) * narrowest, reference)
     squares = np.square((coordinates(x) - coordinates(given)) / widths).sum(axis=1)
     last = min(_MIN_LOCAL, size) - 1
     widening = max(np.partition(squares, last)[last] / 2**2, 1)
@@ -179,7 +179,7 @@ def transition_limits(
     shares = np.bincount(cell, weights * (cell + 1 - position), len(cells))
     shares += np.bincount(cell + 1, weights * (position - cell), len(cells))
     masses = table.rows(given[None])[0] * table.step
-    widest = trust(len(x)) * size**-0.2 / table.step
+    widest = _trust(len(x)) * size**-0.2 / table.step
     width = max(window(masses, size, widest), pilot.least_response_bandwidth / table.step)
 
     z, slope = table.standardize(y, np.tile(given, (len(y), 1)))

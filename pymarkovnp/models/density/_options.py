@@ -14,6 +14,7 @@ from pymarkovnp.models.density._projection import Penalty
 
 BASES = ("auto", "trigonometric", "histogram", "polynomial", "wavelet")
 MAX_DEGREE = 10
+_WHOLE_LINE = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)
@@ -67,15 +68,17 @@ def _read_dimension(name: str, value: Any, most: int) -> int:
     return int(value)
 
 
-def _read_support(support: Any) -> tuple[float, float] | None:
+def read_support(support: Any, finite: bool = True) -> tuple[float, float] | None:
+    """Check a `support=`. Unless it has to be `finite`, an end may be infinite or None."""
     if support is None:
         return None
     try:
-        low, high = map(float, support)
+        low, high = (limit if end is None else float(end) for end, limit in zip(support, _WHOLE_LINE, strict=True))
     except (TypeError, ValueError):
         low = high = np.nan
-    if not (np.isfinite(high - low) and low < high):
-        raise DataError(f"support={support!r} must be two finite numbers, the lower first, such as (0, 1).")
+    if not low < high or (finite and np.isinf(high - low)):
+        kind = "finite numbers" if finite else "numbers"
+        raise DataError(f"support={support!r} must be two {kind}, the lower first, such as (0, 1).")
     return low, high
 
 
@@ -96,7 +99,7 @@ def read_options(
         basis,
         None if is_word(dimension, "auto") else _read_dimension("dimension", dimension, most),
         Penalty(None if automatic else float(penalty), penalty_scale == "data"),
-        _read_support(support),
+        read_support(support),
         int(degree),
         bound if isinstance(bound, str) else _read_dimension("max_dimension", bound, most),
     )

@@ -127,7 +127,8 @@ def fit_quotient(x: Array, y: Array, options: ProjectionOptions, truncation: flo
     low = u.min(axis=0)
     high = u.max(axis=0)
     shared = np.append(lags, True)
-    low[shared], high[shared] = options.support or (low[shared].min(), high[shared].max())
+    ends = np.array(options.support or (-np.inf, np.inf))
+    low[shared], high[shared] = np.where(np.isfinite(ends), ends, [low[shared].min(), high[shared].max()])
     length = high - low
     u -= low
     u /= length

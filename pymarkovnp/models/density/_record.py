@@ -37,6 +37,7 @@ def stationary_record(results: StationaryDensityResults, at: At) -> list[Station
         width = np.ptp(fit.support)
         contrasts = np.array([fit.estimates[k].contrast for k in used])
         u, is_spread = _unit_sample(sample[:, None], fit.support[0], width, state.options)
+        floor = np.append(0, np.cumsum(fit.floor)) / len(fit.floor)
         record = StationaryRecord(
             given=state.data.design.examples.iloc[stratum].to_dict() or None,
             u=u,
@@ -47,6 +48,9 @@ def stationary_record(results: StationaryDensityResults, at: At) -> list[Station
             nonnegative=fit.level is not None,
             at=frame[here],
             points=values[here],
+            stray_share=floor[-1],
+            stray_pdf=fit.with_floor(np.zeros(here.sum()), values[here]),
+            stray_cdf=np.interp(values[here], np.linspace(*fit.support, len(floor)), floor),
         )
         found.append(record)
     return found
@@ -75,12 +79,12 @@ def _quotient_settings(estimator: Any, pairs: Array, options: Any) -> dict[str, 
 
 
 def transition_record(results: TransitionDensityResults, at: At) -> list[TransitionRecord]:
-    """A `TransitionRecord` for each stratum that has a point."""
+    """A `TransitionRecord` for each stratum that has a point; none under the additive method."""
     state = results._fitted
     points = _transition_queries.read_points(state, at)
     found = []
-    for stratum, fit in state.strata:
-        if not (here := points.stratum == stratum).any():
+    for stratum, fit in enumerate(state.fits):
+        if fit is None or not (here := points.stratum == stratum).any():
             continue
         x, y = state.sample(stratum)
         table = fit.table
@@ -96,5 +100,6 @@ def transition_record(results: TransitionDensityResults, at: At) -> list[Transit
         else:
             settings |= _quotient_settings(fit.estimator, np.column_stack([x, y]), state.options)
         place = table.coordinates
-        found.append(TransitionRecord(place(x), y, settings, points.frame[here], place(points.numeric[here])))
+        support = state.options.support if fit.method == "kernel" else (-np.inf, np.inf)
+        found.append(TransitionRecord(place(x), y, settings, points.frame[here], place(points.numeric[here]), support))
     return found

@@ -22,6 +22,7 @@ _LEAST_WEIGHT = 1e-3  # an estimate with less is not worth evaluating
 _END_SPACINGS = 3  # gaps between extreme values, whose mean is the local spacing
 _LEAST_CELLS = 1024  # of the distribution function
 _CELLS_PER_FUNCTION = 8
+_LOW_DENSITY = 0.01  # of the peak
 _LEVEL_SLACK = 1e-15  # these three are for rounding
 _SLACK = 1e-9
 _LIMIT_SLACK = 1e-6
@@ -39,6 +40,14 @@ class StationaryFit:
     cumulative: Array  # the distribution function at equal steps across the support
     memory: float
     limit: int
+    floor: Array  # for each step, a density on the unit interval that is added for stray observations
+
+    def with_floor(self, density: Array, x: Array) -> Array:
+        """Mix the floor into the projections' density at `x`."""
+        low, high = self.support
+        u = (x - low) / (high - low)
+        floor = self.floor[_cell_of(u, len(self.floor))] * inside(u[:, None])
+        return (1 - self.floor.mean()) * density + floor / (high - low)
 
     @property
     def leader(self) -> Projection:
@@ -52,7 +61,7 @@ class StationaryFit:
         values = np.sum([part(u) for part in self.parts], axis=0)
         if self.level is not None:
             values = np.maximum(values - self.level, 0) * inside(u)
-        return values / (high - low)
+        return self.with_floor(values / (high - low), x)
 
     def cdf(self, x: Array) -> Array:
         """The distribution function at a flat array of points."""
@@ -67,6 +76,22 @@ class StationaryFit:
         low, high = self.support
         x = low + (cell - 1 + within) / (len(rising) - 1) * (high - low)
         return np.where((q >= rising[0] - _SLACK) & (q <= rising[-1] + _SLACK), x, np.nan)
+
+
+def _cell_of(u: Array, cells: int) -> Array:
+    return np.minimum((u.clip(0, 1) * cells).astype(np.intp), cells - 1)
+
+
+def _floor(u: Array, parts: list[Projection], level: float, curve: Array) -> Array:
+    """Spread the observations at which the estimate is zero over the stretch of low density about each."""
+    heights = curve.reshape(-1, 2).min(axis=1)
+    is_low = heights < _LOW_DENSITY * heights.max()
+    cell = _cell_of(u, len(heights))
+    doubtful = np.flatnonzero(is_low[cell])
+    is_stray = np.sum([part(u[doubtful, None]) for part in parts], axis=0) <= level
+    stretch = np.cumsum(np.diff(is_low, prepend=is_low[0]))
+    strays = np.bincount(stretch[cell[doubtful[is_stray]]], minlength=stretch[-1] + 1)
+    return (strays / len(u) * len(heights) / np.bincount(stretch))[stretch]
 
 
 def _automatic_limit(u: Array) -> int:
@@ -118,13 +143,18 @@ def exponential_weights(estimates: list[Projection]) -> Array:
 
 
 def _support(x: Array, options: ProjectionOptions) -> tuple[float, float]:
-    """The sample's range. An average reaches further by the local spacing, as the range is always too short."""
+    """The sample's range. An average reaches further by the local spacing, as the range is always too short.
+
+    A series that is never negative stays so.
+    """
     if options.support or not options.averages:
         return options.support or (float(x.min()), float(x.max()))
     distinct = np.unique(x)
     k = min(_END_SPACINGS, len(distinct) - 1)
     low, high = distinct[[0, -1]]
-    return float(low - (distinct[k] - low) / k), float(high + (high - distinct[-1 - k]) / k)
+    below = low - (distinct[k] - low) / k
+    above = high + (high - distinct[-1 - k]) / k
+    return float(max(below, 0) if low >= 0 else below), float(above)
 
 
 def fit_stationary(x: Array, options: ProjectionOptions, nonnegative: bool) -> StationaryFit:
@@ -153,7 +183,11 @@ def fit_stationary(x: Array, options: ProjectionOptions, nonnegative: bool) -> S
     if nonnegative:
         level = float(water_level(curve, quadrature, within.mean()))
         curve = np.maximum(curve - level, 0)
+    floor = np.zeros(len(nodes) // 2)
+    if level is not None and options.averages and within.all():
+        floor = _floor((x - low) / (high - low), parts, level, curve)
+        curve = (1 - floor.mean()) * curve + floor.repeat(2)
     cumulative = np.mean(x < low) + np.append(0, np.cumsum(curve * quadrature)[1::2])
     if nonnegative:
         cumulative = np.minimum(cumulative, 1)
-    return StationaryFit((low, high), estimates, weights, parts, level, cumulative, steps, limit)
+    return StationaryFit((low, high), estimates, weights, parts, level, cumulative, steps, limit, floor)

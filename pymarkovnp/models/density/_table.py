@@ -11,7 +11,6 @@ from pymarkovnp.models.density._lattice import Lattice
 
 KNEE = 3.0  # residuals beyond this many spreads are drawn in, and so get wider kernels
 TINY = 1e-300  # a divisor in place of zero
-_CHUNK = 2048
 _GRID_SLACK = 1e-9
 
 
@@ -124,12 +123,6 @@ class ConditionalTable:
         means = ((2 * left + right) @ values[:-1] + (left + 2 * right) @ values[1:]) * self.step / 6
         location, scale = self.placement(x)
         return location + scale * (self.shape_lattice.interpolation(self.coordinates(x)) @ means)
-
-    def losses(self, y: Array, x: Array) -> Array:
-        """For each pair, ∫π² − 2π(y): the integrated squared error, up to a term that is free of the estimate."""
-        slopes = trapezoid_weights(self.grid) / np.cosh(self.grid / self.knee)
-        squares = [self.rows(x[start : start + _CHUNK]) ** 2 @ slopes for start in range(0, len(x), _CHUNK)]
-        return np.concatenate(squares) / self.placement(x)[1] - 2 * self.evaluate(y, x)[0]
 
 
 def trapezoid_weights(grid: Array) -> Array:

@@ -39,6 +39,10 @@ class TabledValues(NextValues):
     def pdf(self, y: Array) -> Array:
         return self.apply(lambda fit, y, x: fit.table.evaluate(y, x)[0], y)
 
+    def logpdf(self, y: Array, j: int = 0) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(self.pdf(y))
+
     def cdf(self, y: Array, j: int = 0) -> Array:
         return self.apply(lambda fit, y, x: fit.table.evaluate(y, x)[1], y)
 
@@ -61,20 +65,23 @@ class TabledLaw(Law):
         for number, fit in enumerate(self.fits):
             if fit:
                 rows = stratum == number
-                near[rows] = fit.near_data(states[rows])
+                near[rows] = fit.near.holds(states[rows])
         return TabledValues(self.fits, states, np.where(near, stratum, -1))
+
+    def has_strata(self, strata: Array) -> Array:
+        return np.isin(strata, [number for number, fit in enumerate(self.fits) if fit])
 
     def walk(self, course: Course, count: int, rng: np.random.Generator) -> Array:
         from pymarkovnp.models.density._walk import table_arrays, walk_table
 
         uniforms = rng.random((count, course.steps, 2))
         paths = course.blank_paths(count)
-        lags = np.ascontiguousarray(course.lags[:, 1])
+        terms = course.lags[:, 1].copy(), course.covariates, course.support
         arrays = {}
         for stratum, first, end in course.stretches():
             fit = self.fits[stratum]
             assert fit is not None
             if stratum not in arrays:
-                arrays[stratum] = table_arrays(fit.table)
-            walk_table(paths[:, :, 0], uniforms, (first, end), lags, *arrays[stratum])
+                arrays[stratum] = table_arrays(fit.table, None if first else course.first_state)
+            walk_table(paths[:, :, 0], uniforms, (first, end), terms, rng, *arrays[stratum])
         return paths[:, len(course.history) :]

@@ -1,18 +1,18 @@
-"""Fit a transition density by either method, or by the one with the lower held-out loss."""
+"""The arguments of a transition density's fit, and the kernel or quotient estimate of one stratum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymarkovnp._types import Array
+from pymarkovnp.models.density._common import LEAST_RANGE, MIN_ROWS
 from pymarkovnp.models.density._kernel import MARGIN, KernelFit, fit_kernel, standard_coordinates
 from pymarkovnp.models.density._options import ProjectionOptions
 from pymarkovnp.models.density._quotient import QuotientFit, fit_quotient
 from pymarkovnp.models.density._table import ConditionalTable, Coordinates
 
-MIN_CONTEST = 100
-MAX_CONTEST = 100_000
-CELLS_IN_MARGIN = 8
+MOST_TABLED_TERMS = 2  # that the kernel and the quotient can condition on
+_CELLS_IN_MARGIN = 8
 
 
 @dataclass(frozen=True)
@@ -25,12 +25,17 @@ class TransitionOptions:
     projection: ProjectionOptions
     truncation: float | str
     nonnegative: bool
-    lags: Array  # which numeric terms are lags of the response
+    support: tuple[float, float]  # as given, or from zero up for a series that is never negative
+    lags: Array  # which lag of the response each numeric term is; 0 for a covariate
 
     @property
     def has_automatic_bandwidths(self) -> bool:
         """Whether no bandwidth was given."""
         return bool(np.isnan([*self.bandwidths, self.response_bandwidth]).all())
+
+    def on_first(self, terms: int) -> "TransitionOptions":
+        """The options for a fit to the first few terms."""
+        return replace(self, bandwidths=self.bandwidths[:terms], lags=self.lags[:terms])
 
     def kernel(self, x: Array, y: Array) -> KernelFit:
         """Fit by the kernel method."""
@@ -38,39 +43,24 @@ class TransitionOptions:
 
     def quotient(self, x: Array, y: Array) -> QuotientFit:
         """Fit by the quotient method."""
-        return fit_quotient(x, y, self.projection, self.truncation, self.lags)
+        return fit_quotient(x, y, self.projection, self.truncation, self.lags > 0)
 
 
 @dataclass(frozen=True)
-class Contest:
-    """Mean held-out losses, and the standard error of their difference."""
+class Neighbourhood:
+    """The states that lie near some data."""
 
-    kernel: float
-    quotient: float
-    error: float
-
-    @property
-    def winner(self) -> str:
-        """The quotient has to win by two standard errors, as it is usually the worse."""
-        return "quotient" if self.quotient + 2 * self.error < self.kernel else "kernel"
-
-
-@dataclass(frozen=True)
-class StratumFit:
-    """The estimate for one stratum."""
-
-    estimator: KernelFit | QuotientFit
-    table: ConditionalTable
-    contest: Contest | None
     coordinates: Coordinates
     occupied: list[Array]  # for each coordinate, the data's values, coarsely rounded
 
-    @property
-    def method(self) -> str:
-        """The name of the method used."""
-        return "kernel" if isinstance(self.estimator, KernelFit) else "quotient"
+    @classmethod
+    def of(cls, x: Array) -> "Neighbourhood":
+        """That of the rows of `x`."""
+        coordinates = standard_coordinates(x)
+        cell = MARGIN / _CELLS_IN_MARGIN
+        return cls(coordinates, [np.unique(np.rint(column / cell)) * cell for column in coordinates(x).T])
 
-    def near_data(self, x: Array) -> Array:
+    def holds(self, x: Array) -> Array:
         """Whether each row is, in every coordinate, within the margin of some observation."""
         near = np.ones(len(x), dtype=bool)
         for column, seen in zip(self.coordinates(x).T, self.occupied, strict=True):
@@ -80,24 +70,25 @@ class StratumFit:
         return near
 
 
-def _contest(x: Array, y: Array, options: TransitionOptions) -> Contest | None:
-    """Hold out every fourth of 20 stretches of the series, and score both methods there."""
-    rows = np.arange(0, len(y), -(-len(y) // MAX_CONTEST))
-    held = np.arange(len(rows)) * 20 // len(rows) % 4 == 2
-    train, test = rows[~held], rows[held]
-    if len(y) < MIN_CONTEST or np.ptp(y[train]) == 0 or (np.ptp(x[train], axis=0) == 0).any():
+@dataclass(frozen=True)
+class StratumFit:
+    """The estimate for one stratum."""
+
+    method: str
+    estimator: KernelFit | QuotientFit
+    table: ConditionalTable
+    near: Neighbourhood
+
+
+def has_enough(x: Array, y: Array) -> bool:
+    """Whether some rows are enough, and vary enough, for a fit of their own."""
+    return len(y) >= MIN_ROWS and min(np.ptp(y), *np.ptp(x, axis=0)) > LEAST_RANGE
+
+
+def fit_stratum(x: Array, y: Array, method: str, options: TransitionOptions) -> StratumFit | None:
+    """Estimate the density of y given the columns of x, with the rows in time order; None if they are too few."""
+    if not has_enough(x, y):
         return None
-    kernel = options.kernel(x[train], y[train]).table.losses(y[test], x[test])
-    quotient = options.quotient(x[train], y[train]).table().losses(y[test], x[test])
-    return Contest(float(kernel.mean()), float(quotient.mean()), float(np.std(kernel - quotient) / np.sqrt(len(test))))
-
-
-def fit_transition(x: Array, y: Array, options: TransitionOptions) -> StratumFit:
-    """Estimate the density of y given the columns of x, with the rows in time order."""
-    contest = _contest(x, y, options) if options.method == "auto" else None
-    method = contest.winner if contest else options.method
     estimator = options.quotient(x, y) if method == "quotient" else options.kernel(x, y)
     table = estimator.table if isinstance(estimator, KernelFit) else estimator.table()
-    coordinates, cell = standard_coordinates(x), MARGIN / CELLS_IN_MARGIN
-    occupied = [np.unique(np.rint(column / cell)) * cell for column in coordinates(x).T]
-    return StratumFit(estimator, table, contest, coordinates, occupied)
+    return StratumFit(method, estimator, table, Neighbourhood.of(x))

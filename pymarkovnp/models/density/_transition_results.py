@@ -12,8 +12,10 @@ from pymarkovnp._errors import warn
 from pymarkovnp._types import At, Seed
 from pymarkovnp.models.density import _common
 from pymarkovnp.models.density import _transition_queries as queries
+from pymarkovnp.models.density._fitting import FittedTransition
 from pymarkovnp.models.density._kernel import SMOOTHERS, KernelFit
 from pymarkovnp.models.density._quotient import QuotientFit
+from pymarkovnp.models.density._transition import MOST_TABLED_TERMS
 from pymarkovnp.report._test_result import TestResult
 from pymarkovnp.results.series._base import SeriesModel
 from pymarkovnp.results.series._results import LawResults
@@ -28,12 +30,16 @@ class TransitionDensityResults(LawResults):
     """A fitted transition density, as returned by :meth:`TransitionDensity.fit`.
 
     A state (`given`, `at` or `start`) is a dict or a DataFrame in the data's own columns, such as
-    ``{"lag(flow)": 500}``, or an array on the scale of the formula's terms, with a last axis for them if there are
-    two. Values of the response are on the scale of the formula's left side. A state more than a standard deviation
-    from all the data gives NaN and a warning. With strata, each attribute that describes the fit is a dict by stratum.
+    ``{"lag(flow)": 500}``, or an array on the scale of the formula's terms, with a last axis for them
+    if there are several. Values of the response are on the scale of the formula's left side.
+
+    The additive method extrapolates, up to 100 ranges of the data. If its scale follows the recent residuals, a state alone
+    gives the law averaged over calm and stormy spells; :meth:`backtest`, and a forecast from the end of
+    the record, use the spell at hand. The other methods give NaN and a warning at a state more than a
+    standard deviation from all the data. With strata, each attribute that describes them is a dict.
     """
 
-    def __init__(self, _model: SeriesModel, _fitted: queries.FittedTransition, /) -> None:
+    def __init__(self, _model: SeriesModel, _fitted: FittedTransition, /) -> None:
         super().__init__(_model, _fitted.data, _fitted.law)
         self._fitted = _fitted
 
@@ -43,8 +49,18 @@ class TransitionDensityResults(LawResults):
 
     @property
     def method(self) -> Any:
-        """The method used: "kernel" or "quotient"."""
-        return _common.by_stratum(self._data, [fit and fit.method for fit in self._fitted.fits])
+        """The method used: "additive", "kernel" or "quotient".
+
+        With strata it is a dict, unless the additive method was asked for or was the only one possible.
+        """
+        if self._fitted.options.method == "additive" or self._data.numeric.shape[1] > MOST_TABLED_TERMS:
+            return "additive"
+        return _common.by_stratum(self._data, self._fitted.methods)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The interval to which the law is confined."""
+        return self._fitted.options.support
 
     @property
     def bandwidth(self) -> Any:
@@ -90,6 +106,22 @@ class TransitionDensityResults(LawResults):
         next_values, values, shape = self._paired("y", read_floats("y", y), given)
         return queries.density(self._fitted, next_values, values).reshape(shape)[()]
 
+    def logpdf(self, y: ArrayLike, given: At) -> Any:
+        """The logarithm of the density of the next value.
+
+        Parameters
+        ----------
+        y, given
+            As for :meth:`pdf`.
+
+        Returns
+        -------
+        float or ndarray
+            The log densities. Under the additive method they are finite throughout the support.
+        """
+        next_values, values, shape = self._paired("y", read_floats("y", y), given)
+        return next_values.logpdf(values).reshape(shape)[()]
+
     def joint_pdf(self, y: ArrayLike, given: At) -> Any:
         """The joint density of the state and the next value: the quotient's numerator, whichever method was used.
 
@@ -105,28 +137,33 @@ class TransitionDensityResults(LawResults):
         """
         return queries.joint_density(self._fitted, read_floats("y", y), given)
 
-    def predict(self, at: At = None, *, y: ArrayLike | None = None) -> pd.DataFrame:
-        """Tabulate the density of the next value from each state.
+    def predict(self, at: At = None, which: str = "pdf", *, y: ArrayLike | None = None) -> pd.DataFrame:
+        """Tabulate the density of the next value from each state, or its mean.
 
         Parameters
         ----------
         at : array_like, dict or DataFrame, optional
-            The states; by default a low, a middle and a high one from each stratum.
+            The states; by default typical ones from each stratum, three for a density and 25 for the mean.
+        which : {"pdf", "mean"}
+            What to tabulate.
         y : array_like, optional
             Where to evaluate every state's density; by default, a grid over the central 95% of each.
 
         Returns
         -------
         DataFrame
-            The `at` columns, ``y`` and ``estimate``.
+            The `at` columns, ``y`` for a density, and ``estimate``.
         """
-        return queries.tidy(self._fitted, at, y)
+        return queries.tidy(self._fitted, at, which, y)
 
-    def conf_int(self, at: At = None, alpha: float = 0.05, *, y: ArrayLike | None = None) -> pd.DataFrame:
-        """Pointwise confidence intervals for the transition density.
+    def conf_int(
+        self, at: At = None, alpha: float = 0.05, which: str = "pdf", *, y: ArrayLike | None = None
+    ) -> pd.DataFrame:
+        """Pointwise confidence intervals for the transition density, or for the mean.
 
-        They are built about an average of the density over a narrow window, whose bias is negligible where the
-        density is smooth in both the state and y. So they hold the estimate, but are not centred on it.
+        They are built about a less smoothed estimate, whose bias is negligible where the law is smooth.
+        So they hold the estimate, but are not centred on it. Under the additive method, those for the
+        mean take it to be additive; so do those for the density, with strata or more than two terms.
 
         Parameters
         ----------
@@ -134,7 +171,7 @@ class TransitionDensityResults(LawResults):
             As for :meth:`predict`.
         alpha : float
             One minus the confidence level.
-        y : array_like, optional
+        which, y
             As for :meth:`predict`.
 
         Returns
@@ -143,16 +180,16 @@ class TransitionDensityResults(LawResults):
             The frame of :meth:`predict`, with ``lower`` and ``upper``.
         """
         check_alpha(alpha)
-        return queries.tidy(self._fitted, at, y, alpha)
+        return queries.tidy(self._fitted, at, which, y, alpha)
 
     def conf_band(
-        self, at: At = None, alpha: float = 0.05, *, y: ArrayLike | None = None, seed: Seed = 0
+        self, at: At = None, alpha: float = 0.05, which: str = "pdf", *, y: ArrayLike | None = None, seed: Seed = 0
     ) -> pd.DataFrame:
-        """A confidence band for the density from each state, simultaneous over y.
+        """A band for the density from each state, simultaneous over y; or for the mean, over a stratum's states.
 
         Parameters
         ----------
-        at, alpha, y
+        at, alpha, which, y
             As for :meth:`conf_int`, whose remarks apply.
         seed : int or numpy.random.Generator
             For the simulated critical values.
@@ -163,7 +200,7 @@ class TransitionDensityResults(LawResults):
             The frame of :meth:`predict`, with ``lower`` and ``upper``.
         """
         check_alpha(alpha)
-        return queries.tidy(self._fitted, at, y, alpha, random_generator(seed))
+        return queries.tidy(self._fitted, at, which, y, alpha, random_generator(seed))
 
     def gof_test(self, null: Callable[..., Any] | None = None, *, seed: Seed = 0) -> TestResult:
         """Test a parametric transition law, against departures that may vary with the state and the last step.
@@ -210,9 +247,9 @@ class TransitionDensityResults(LawResults):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw; by default a new figure, with a panel for each of the first nine strata.
+            Where to draw; by default a new figure, with a panel for each of the first twelve strata.
         which : {"pdf", "quantile"}
-            What to draw. Quantiles run along the first term, a second term following its regression on the first.
+            What to draw. Quantiles run along the first term, the others following their regressions on it.
         at : array_like, dict or DataFrame, optional
             The states whose densities to draw, as for :meth:`predict`.
         alpha : float
@@ -227,3 +264,46 @@ class TransitionDensityResults(LawResults):
 
         check_alpha(alpha)
         return plot_transition(self._fitted, ax, which, at, alpha)
+
+    def plot_terms(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Axes":
+        """Draw the mean and the spread of the next value against each term, with the others at typical values.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw the first term; by default a new figure, with a panel for each. Of more than
+            twelve terms, the covariates and the lags with most effect are drawn.
+        alpha : float
+            One minus the level of the pointwise intervals for the mean.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The first panel.
+        """
+        from pymarkovnp.models.density._term_figures import plot_terms
+
+        check_alpha(alpha)
+        return plot_terms(self._fitted, ax, alpha)
+
+    def plot_diagnostics(self, ax: "Axes | None" = None, *, data: Any = None) -> "Axes":
+        """Check the one-step forecasts, whose transforms should be uniform and independent.
+
+        The panels show their histogram, their normal scores against normal quantiles, and the
+        autocorrelations of those scores and of their squares.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw the histogram alone; by default, a new figure with all four panels.
+        data : array_like, Series or DataFrame, optional
+            New data, as for :meth:`backtest`. By default the fitted record, which flatters the fit.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The first panel.
+        """
+        from pymarkovnp.models.density._term_figures import plot_diagnostics
+
+        return plot_diagnostics(self._fitted, ax, data)

@@ -4,16 +4,28 @@ import numpy as np
 
 from pymarkovnp._compiled import compiled
 from pymarkovnp._types import Array
+from pymarkovnp.models.density._quasi import LOG_SCALE_RANGE
+from pymarkovnp.models.density._regressors import Surface
 from pymarkovnp.models.density._table import TINY, ConditionalTable
+from pymarkovnp.models.density._volatility import FLOOR, LARGEST_SIZE, MEMORIES
+
+_MOST_DRAWS = 200  # for a value inside the support, before the nearer end is taken
 
 
-def table_arrays(table: ConditionalTable) -> tuple[tuple, tuple, tuple]:
-    """A table as `walk_table` takes it. Fresh arrays have one layout, so one compilation serves all."""
+def table_arrays(table: ConditionalTable, start: Array | None) -> tuple[tuple, tuple, tuple]:
+    """A table as `walk_table` takes it. Fresh arrays have one layout, so one compilation serves all.
+
+    A state beyond the data moves as the nearest one does that lies within them, or between them and `start`.
+    """
+    bounds = table.bounds
+    if start is not None:
+        reach = np.vstack([bounds, table.coordinates(start)])
+        bounds = np.array([reach.min(axis=0), reach.max(axis=0)])
 
     def fresh(*arrays: Array) -> tuple[Array, ...]:
         return tuple(np.array(array, order="C") for array in arrays)
 
-    coordinates = fresh(table.coordinates.centre, table.coordinates.matrix, table.bounds)
+    coordinates = fresh(table.coordinates.centre, table.coordinates.matrix, bounds)
     placement = fresh(*table.lattice.axes), *fresh(table.location, table.scale)
     shape = fresh(*table.shape_lattice.axes), *fresh(table.density, table.cumulative, table.grid), table.knee
     return coordinates, placement, shape
@@ -61,12 +73,14 @@ def walk_table(
     paths: Array,
     uniforms: Array,
     stretch: tuple[int, int],
-    lags: Array,
+    course: tuple,
+    rng: np.random.Generator,
     coordinates: tuple,
     placement: tuple,
     shape: tuple,
 ) -> None:
     """Fill a `stretch` of steps in `paths`, (paths, history + steps), from `uniforms`, (paths, steps, 2)."""
+    lags, covariates, (low, high) = course
     centre, matrix, bounds = coordinates
     axes, location, scale = placement
     terms = len(lags)
@@ -81,11 +95,99 @@ def walk_table(
             for k in range(terms):
                 value = 0.0
                 for j in range(terms):
-                    value += (path[t - lags[j]] - centre[j]) * matrix[j, k]
+                    term = path[t - lags[j]] if lags[j] else covariates[step, j]
+                    value += (term - centre[j]) * matrix[j, k]
                 point[k] = min(max(value, bounds[0, k]), bounds[1, k])
-            _corners(shape[0], point, index, weight)
-            residual = _residual(shape, index, weight, uniforms[run, step, 0], uniforms[run, step, 1])
             _corners(axes, point, index, weight)
-            path[t] = 0.0
+            middle = 0.0
+            width = 0.0
             for j in range(len(index)):
-                path[t] += weight[j] * (location[index[j]] + scale[index[j]] * residual)
+                middle += weight[j] * location[index[j]]
+                width += weight[j] * scale[index[j]]
+            _corners(shape[0], point, index, weight)
+            value = middle + width * _residual(shape, index, weight, uniforms[run, step, 0], uniforms[run, step, 1])
+            for _ in range(_MOST_DRAWS):
+                if low <= value <= high:
+                    break
+                value = middle + width * _residual(shape, index, weight, rng.random(), rng.random())
+            path[t] = min(max(value, low), high)
+
+
+@compiled()
+def _interpolate(value: float, nodes: Array, heights: Array) -> float:
+    left = min(max(int(np.searchsorted(nodes, value)) - 1, 0), len(nodes) - 2)
+    gap = nodes[left + 1] - nodes[left]
+    share = min(max((value - nodes[left]) / gap, 0.0), 1.0) if gap > 0 else 0.0
+    return heights[left] + share * (heights[left + 1] - heights[left])
+
+
+@compiled(inline="always")
+def _height(surface: Surface, state: Array, stratum: int, within: Array) -> float:
+    """`Surface.__call__` at one state. `within` is workspace."""
+    total = surface.levels[stratum]
+    for k in range(len(state)):
+        u = (state[k] - surface.centre[k]) / surface.unit[k]
+        within[k] = min(max(u, surface.limits[0, k]), surface.limits[1, k])
+        total += surface.slopes[stratum, k] * within[k]
+        total += surface.far_slopes[stratum, int(u > within[k]), k] * (u - within[k])
+    for curve in range(len(surface.bent)):
+        span = slice(surface.edges[curve], surface.edges[curve + 1])
+        total += _interpolate(within[surface.bent[curve]], surface.nodes[span], surface.heights[span])
+    for product in range(len(surface.products)):
+        value = surface.product_slopes[stratum, product]
+        for k in range(len(state)):
+            if surface.products[product, k]:
+                value *= within[k]
+        total += value
+    return total
+
+
+@compiled(inline="always")
+def _scale(log_scale: float) -> float:
+    return np.exp(min(max(log_scale, -LOG_SCALE_RANGE), LOG_SCALE_RANGE))
+
+
+@compiled(inline="always")
+def _draw(location: float, scale: float, law: tuple[Array, Array], level: float, support: tuple[float, float]) -> float:
+    """The quantile at `level` of a shifted and scaled law, confined to the support."""
+    values, cumulative = law
+    below = _interpolate((support[0] - location) / scale, values, cumulative)
+    up_to_top = _interpolate((support[1] - location) / scale, values, cumulative)
+    residual = _interpolate(below + level * (up_to_top - below), cumulative, values)
+    return min(max(location + scale * residual, support[0]), support[1])
+
+
+@compiled()
+def walk_additive(
+    paths: Array, levels: Array, course: tuple, location: tuple, spread: tuple, volatility: tuple
+) -> None:
+    """Fill `paths`, (paths, history + steps), from uniform `levels`, (paths, steps).
+
+    The steps from `first_following` on take their scale from the recent residuals too.
+    """
+    lags, covariates, strata, support = course
+    origin, unit, location_surface = location
+    state_surface, state_law = spread
+    first_following, start_means, powers, typical_size, following_surface, following_law = volatility
+    history = paths.shape[1] - levels.shape[1]
+    state = np.empty(len(lags))
+    within = np.empty(len(lags))
+    for run in range(len(paths)):
+        path = paths[run]
+        means = start_means.copy()
+        for step in range(levels.shape[1]):
+            t = history + step
+            for k in range(len(lags)):
+                state[k] = path[t - lags[k]] if lags[k] else covariates[step, k]
+            centre = origin + unit * _height(location_surface, state, strata[step], within)
+            state_scale = unit * _scale(_height(state_surface, state, strata[step], within))
+            if step < first_following:
+                path[t] = _draw(centre, state_scale, state_law, levels[run, step], support)
+            else:
+                log_scale = _height(following_surface, state, strata[step], within)
+                for k in range(len(means)):
+                    log_scale += powers[k] * np.log(means[k] + FLOOR)
+                path[t] = _draw(centre, unit * _scale(log_scale), following_law, levels[run, step], support)
+            size = min(abs(path[t] - centre) / (state_scale * typical_size), LARGEST_SIZE)
+            for k in range(len(means)):
+                means[k] += (1 - MEMORIES[k]) * (size - means[k])

@@ -1,5 +1,7 @@
 """The plots of the cells. Import this module only when one is wanted."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -9,8 +11,8 @@ from pymarkovnp._types import Array, At
 from pymarkovnp.models.distribution import _queries
 from pymarkovnp.models.distribution._cells import groups_of
 from pymarkovnp.models.distribution._law import CellLaw
-from pymarkovnp.report._plots import draw_curve, finish, plain
-from pymarkovnp.results.series._figures import response_axes, thinned
+from pymarkovnp.report._plots import colour, draw_curve, finish, plain
+from pymarkovnp.results.series._figures import MOST_OVERLAID, legend_below, response_axes, stratum_panels, thinned
 from pymarkovnp.terms._covariates import Points
 
 _MAX_LABELLED_CURVES = 10
@@ -35,13 +37,17 @@ def _draw_mean(law: CellLaw, ax: Axes, j: int, points: Points, cell: Array, alph
     data = law.data
     structure = data.lag_structure()
     term = structure.index((j, 1)) if (j, 1) in structure else 0
-    dots = thinned(len(data.response))
+    own = np.flatnonzero(np.isin(data.stratum, points.stratum))
+    dots = own[thinned(len(own))]
     ax.plot(data.numeric[dots, term], data.response[dots, j], ".", color="0.6", markersize=2, alpha=0.5, zorder=0)
+    overlaid = len(np.unique(points.stratum)) > 1
     for stratum, rows in groups_of(np.where(cell >= 0, points.stratum, -1)):
         table = _queries.estimates(law.cells, cell[rows], "mean", np.zeros(len(rows)), j, alpha, band=True)
-        label = data.design.stratum_name(stratum) or f"cell means, with their {100 * (1 - alpha):g}% band"
+        label = (
+            data.design.stratum_name(stratum) if overlaid else ""
+        ) or f"cell means, with their {100 * (1 - alpha):g}% band"
         x = points.numeric[rows, term]
-        color = f"C{stratum}"
+        color = colour(stratum if overlaid else 0)
         if len(structure) == 1 and len(rows) > 1 and data.design.continua:
             draw_curve(ax, x, pd.DataFrame(table, columns=_ESTIMATES), label, color=color, linewidth=1.3)
         else:
@@ -65,8 +71,25 @@ def _draw_cdfs(law: CellLaw, ax: Axes, j: int, points: Points, cell: Array, alph
             table = _queries.estimates(cells, np.full(len(y), cell[row]), "cdf", y, j, alpha, band=True)
             label = _state_label(points.frame.iloc[row]) if len(shown) <= _MAX_LABELLED_CURVES else None
             draw_curve(ax, y, pd.DataFrame(table, columns=_ESTIMATES), label)
-    title = f"Transition distribution, with {100 * (1 - alpha):g}% bands"
+    title = f"Transition distribution, with {100 * (1 - alpha):g}% bands for each cell"
     finish(ax, f"next {law.data.response_names[j]}", "cumulative probability", title)
+
+
+def _plot_by_stratum(
+    law: CellLaw, draw: Callable[..., None], strata: Array, points: Points, cell: Array, alpha: float
+) -> Axes:
+    axes = stratum_panels(len(strata))
+    for stratum, panel in zip(strata, axes, strict=False):
+        rows = np.flatnonzero(points.stratum == stratum)
+        numeric_columns = points.frame.drop(columns=law.data.design.examples.columns, errors="ignore")
+        shown = numeric_columns.iloc[rows] if len(numeric_columns) else numeric_columns
+        draw(law, panel, 0, Points(shown, points.numeric[rows], points.stratum[rows]), cell[rows], alpha)
+        title = panel.get_title()
+        panel.set_title(plain(law.data.design.stratum_name(stratum)))
+        if draw is _draw_mean and panel is not axes[0] and (legend := panel.get_legend()):
+            legend.remove()
+    axes[0].figure.suptitle(title)
+    return axes[0]
 
 
 def plot(law: CellLaw, ax: Axes | None, which: str, at: At, alpha: float) -> Axes:
@@ -80,7 +103,12 @@ def plot(law: CellLaw, ax: Axes | None, which: str, at: At, alpha: float) -> Axe
         points = law.data.points(at)
         cell = _queries.locate(law, points)
     draw = _draw_mean if which == "mean" else _draw_cdfs
+    strata = np.unique(points.stratum[points.stratum >= 0])
+    most_overlaid = MOST_OVERLAID if which == "mean" else 2
+    if ax is None and len(strata) > most_overlaid and len(law.data.responses) == 1:
+        return _plot_by_stratum(law, draw, strata, points, cell, alpha)
     axes = response_axes(law.data, ax)
     for j, panel in enumerate(axes):
         draw(law, panel, j, points, cell, alpha)
+        legend_below(panel)
     return axes[0]

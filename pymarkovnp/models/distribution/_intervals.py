@@ -42,7 +42,7 @@ def _neighbours(cells: StateCells, stratum: int) -> Array:
     return first + cKDTree(sites).query(sites, count)[1].reshape(len(sites), count)
 
 
-def _neighbourhood_shape(cells: StateCells, cell: Array, j: int) -> tuple[Array, Array]:
+def neighbourhood_shape(cells: StateCells, cell: Array, j: int) -> tuple[Array, Array]:
     """The standard deviation and skewness pooled over each cell and its neighbours."""
     sd = np.empty(len(cell))
     skewness = np.empty(len(cell))
@@ -64,16 +64,16 @@ def _unbounded_if_single(size: Array, lower: Array, upper: Array) -> Limits:
     return np.where(size > 1, lower, -np.inf), np.where(size > 1, upper, np.inf)
 
 
-def mean_limits(cells: StateCells, cell: Array, j: int, alpha: Array) -> Limits:
+def mean_limits(cells: StateCells, cell: Array, j: int, alpha: Array, shape: tuple[Array, Array]) -> Limits:
     """Student's limits, with the Cornish-Fisher terms for skewness of a gamma-like law.
 
-    A cell is too small to show its own skewness, so that comes from its neighbourhood. So does one
+    A cell is too small to show its own skewness, so that comes from its neighbourhood's `shape`. So does one
     extra squared deviation, which keeps a run of equal successors from giving an interval of no
     width. A cell may also have missed the rare large values of a skewed law, so the limit on that
     side borrows more deviations.
     """
     size = cells.counts[cell]
-    pooled_sd, skewness = _neighbourhood_shape(cells, cell, j)
+    pooled_sd, skewness = shape
 
     def standard_error(borrowed: Array | float) -> Array:
         root_of_squares = np.hypot(np.sqrt(size - 1) * cells.sds[cell, j], np.sqrt(borrowed) * pooled_sd)

@@ -10,8 +10,11 @@ from pymarkovnp._types import Array
 from pymarkovnp.models.distribution import _successors
 from pymarkovnp.models.distribution._cells import StateCells
 from pymarkovnp.results.series._law import Course, Law, NextValues
+from pymarkovnp.results.series._linear import LinearGuide
 from pymarkovnp.terms._series import SeriesData
 
+_DRIFT = 2.0  # deviations of the successors, beyond the drift of any member
+_ROUNDING = 1e-9
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over the unit interval, however many are taken
 
 
@@ -45,6 +48,9 @@ class CellValues(NextValues):
     def predictive_quantile(self, q: Array, j: int = 0) -> Array:
         return self.apply(_successors.predictive_quantile, q, j)
 
+    def logpdf(self, y: Array, j: int = 0) -> Array:
+        return self.apply(_successors.predictive_logpdf, y, j)
+
     def mean(self, j: int = 0) -> Array:
         return np.where(self.known, self.cells.means[self.cell, j], np.nan)
 
@@ -57,7 +63,27 @@ class CellLaw(Law):
     cells: StateCells
 
     def at(self, numeric: Array, stratum: Array) -> CellValues:
-        return CellValues(self.cells, self.cells.locate(numeric, stratum))
+        """A state has no cell if it lies so far from the members that its mean must differ much from theirs."""
+        cell = self.cells.locate(numeric, stratum)
+        near = np.flatnonzero(cell >= 0)
+        too_far = self._drift(numeric[near], cell[near]) > self._most_drift[cell[near]]
+        cell[near[too_far.any(axis=1)]] = -1
+        return CellValues(self.cells, cell)
+
+    @cached_property
+    def _guide(self) -> LinearGuide:
+        return LinearGuide.of(self.data)
+
+    def _drift(self, states: Array, cell: Array) -> Array:
+        """How far each response's mean lies from its cell's, by a linear regression."""
+        return np.abs((states - self.cells.state_means[cell]) @ self._guide.slopes)
+
+    @cached_property
+    def _most_drift(self) -> Array:
+        cells = self.cells
+        of_members = self._drift(self.data.numeric[cells.members], cells.cell[cells.members])
+        allowed = np.maximum.reduceat(of_members, cells.starts) + _DRIFT * np.maximum(cells.sds, self._guide.noise)
+        return allowed + _ROUNDING * np.ptp(self.data.response, axis=0)
 
     @cached_property
     def _pool(self) -> Array:
@@ -92,7 +118,9 @@ class CellLaw(Law):
             own = slice(*cells.first[stratum : stratum + 2])
             sites = np.ascontiguousarray(partition.centers), partition.is_atom, partition.scale
             empirical = self._pool, cells.starts[own], cells.counts[own]
-            local = walk(paths, noise, (first, end), course.lags, sites, empirical, (means[own], roots[own]))
+            local = walk(
+                paths, noise, (first, end), (course.lags, course.covariates), sites, empirical, (means[own], roots[own])
+            )
             visited[:, first:end] = local + own.start
         return paths[:, depth:], visited
 

@@ -54,16 +54,18 @@ def walk(
     paths: Array,
     noise: Array,
     stretch: tuple[int, int],
-    lags: Array,
+    terms: tuple[Array, Array],
     partition: tuple[Array, Array, Array],
     empirical: tuple[Array, Array, Array],
     normal: tuple[Array, Array],
 ) -> Array:
     """Fill a `stretch` of steps in `paths`, (paths, history + steps, responses). Return the cell behind each.
 
-    `lags` has each term's response and lag. Normal cells come as means and matrix roots, with normal `noise`. If there
-    are none, uniform `noise` picks from the empirical cells, which come as successors, starts and counts.
+    `terms` has the lags and the covariates of a course. Normal cells come as means and matrix roots, with
+    normal `noise`. If there are none, uniform `noise` picks from the empirical cells, which come as
+    successors, starts and counts.
     """
+    lags, covariates = terms
     centers, is_atom, scale = partition
     successors, starts, counts = empirical
     means, roots = normal
@@ -75,7 +77,7 @@ def walk(
         for step in range(first, end):
             t = history + step
             for k in range(len(lags)):
-                state[k] = paths[path, t - lags[k, 1], lags[k, 0]]
+                state[k] = paths[path, t - lags[k, 1], lags[k, 0]] if lags[k, 1] else covariates[step, k]
             cell = visited[path, step - first] = _nearest(state, centers, is_atom, scale)
             for j in range(paths.shape[2]):
                 if len(means):

@@ -11,6 +11,7 @@ from pymarkovnp._types import Array, At
 from pymarkovnp.models.distribution import _intervals, _successors
 from pymarkovnp.models.distribution._cells import StateCells, groups_of
 from pymarkovnp.models.distribution._law import CellLaw
+from pymarkovnp.models.distribution._moved import MovedCells, move_successors
 from pymarkovnp.results.series._queries import GRID_SIZE, read_flat, repeat_beside, warn_no_data
 from pymarkovnp.terms._covariates import Points
 
@@ -73,36 +74,67 @@ def _arguments(which: str, y: Any, q: Any, successors: Array) -> Array:
     return read_flat("y", read_floats("y", y))
 
 
-def estimates(
-    cells: StateCells, cell: Array, which: str, values: Array, j: int, alpha: float | None, band: bool
-) -> Array:
-    """Estimates in rows of one, or with `alpha` of three: the estimate and its limits."""
+def _estimate(cells: StateCells, cell: Array, which: str, values: Array, j: int) -> Array:
     if which == "mean":
-        estimate = cells.means[cell, j]
-    elif which == "cdf":
-        estimate = _successors.cdf(cells, cell, values, j)
-    else:
-        estimate = _successors.quantile(cells, cell, values, j)
+        return cells.means[cell, j]
+    return (_successors.cdf if which == "cdf" else _successors.quantile)(cells, cell, values, j)
+
+
+def estimates(
+    cells: StateCells,
+    cell: Array,
+    which: str,
+    values: Array,
+    j: int,
+    alpha: float | None,
+    band: bool,
+    moved: MovedCells | None = None,
+) -> Array:
+    """Estimates in rows of one, or with `alpha` of three: the estimate and its limits.
+
+    The limits are for the cell's law or, given the successors `moved` to each row's state, for that state's.
+    """
+    estimate = _estimate(cells, cell, which, values, j)
     if alpha is None:
         return estimate[:, None]
     rates = _intervals.sidak(cells, cell, alpha) if band else np.full(len(cell), alpha)
+    source, own = (cells, cell) if moved is None else (moved.cells, moved.cell)
     if which == "mean":
-        limits = _intervals.mean_limits(cells, cell, j, rates)
+        pooled_sd, skewness = _intervals.neighbourhood_shape(cells, cell, j)
+        if moved is not None:
+            pooled_sd *= moved.narrowing[own, j]
+        limits = _intervals.mean_limits(source, own, j, rates, (pooled_sd, skewness))
     elif which == "cdf":
-        limits = _intervals.cdf_limits(cells, cell, values, j, alpha, band)
+        limits = _intervals.cdf_limits(source, own, values, j, alpha, band)
     else:
-        limits = _intervals.quantile_limits(cells, cell, values, j, rates)
-    return np.column_stack([estimate, *limits])
+        limits = _intervals.quantile_limits(source, own, values, j, rates)
+    if moved is None:
+        return np.column_stack([estimate, *limits])
+    centre = _estimate(source, own, which, values, j)
+    lower, upper = (centre + (limit - centre) * moved.widening[own] for limit in limits)
+    table = np.column_stack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
+    return table.clip(0, 1) if which == "cdf" else table
 
 
 def tidy(
-    law: CellLaw, at: At | Points, which: str | None, y: Any, q: Any, alpha: float | None = None, band: bool = False
+    law: CellLaw,
+    at: At | Points,
+    which: str | None,
+    y: Any,
+    q: Any,
+    alpha: float | None = None,
+    band: bool = False,
+    of: str = "state",
 ) -> pd.DataFrame:
     """The frame behind ``predict``, ``conf_int`` and ``conf_band``: by response, then point, then y or q."""
     data = law.data
     which = _read_which(which, y, q)
+    check_choice("of", of, ("state", "cell"))
     points = default_points(law) if at is None else at if isinstance(at, Points) else data.points(at)
     located = locate(law, points)
+    moved = None
+    if alpha is not None and of == "state" and (located >= 0).any():
+        moved = move_successors(data, law.cells, points.numeric[located >= 0], located[located >= 0])
     parts = []
     for j, name in enumerate(data.response_names):
         values = _arguments(which, y, q, data.response[:, j])
@@ -112,7 +144,8 @@ def tidy(
         repeated = np.tile(values, len(points))
         near = cell >= 0
         table = np.full((len(cell), 1 if alpha is None else 3), np.nan)
-        table[near] = estimates(law.cells, cell[near], which, repeated[near], j, alpha, band)
+        own = moved and moved.repeated(len(values))
+        table[near] = estimates(law.cells, cell[near], which, repeated[near], j, alpha, band, own)
         columns: dict[str, Any] = {"response": name} if len(data.responses) > 1 else {}
         if which != "mean":
             columns["y" if which == "cdf" else "q"] = repeated

@@ -129,8 +129,12 @@ class TransitionDistributionResults(LawResults):
         *,
         y: ArrayLike | None = None,
         q: ArrayLike | None = None,
+        of: str = "state",
     ) -> pd.DataFrame:
-        """Pointwise confidence intervals, for the transition law averaged over each state's cell.
+        """Pointwise confidence intervals for the transition law.
+
+        The estimate is the cell's, and is biased for a state away from the cell's middle. The limits
+        allow for that, so they hold the estimate but are not centred on it.
 
         Parameters
         ----------
@@ -138,6 +142,8 @@ class TransitionDistributionResults(LawResults):
             As for :meth:`predict`.
         alpha : float
             One minus the confidence level.
+        of : {"state", "cell"}
+            Whether the limits are for the law at the state itself, or averaged over the state's cell.
 
         Returns
         -------
@@ -145,7 +151,7 @@ class TransitionDistributionResults(LawResults):
             That of :meth:`predict`, with ``lower`` and ``upper``. A limit that a small cell cannot give is infinite.
         """
         check_alpha(alpha)
-        return _queries.tidy(self._law, at, which, y, q, alpha)
+        return _queries.tidy(self._law, at, which, y, q, alpha, of=of)
 
     def conf_band(
         self,
@@ -155,8 +161,9 @@ class TransitionDistributionResults(LawResults):
         *,
         y: ArrayLike | None = None,
         q: ArrayLike | None = None,
+        of: str = "state",
     ) -> pd.DataFrame:
-        """Simultaneous confidence bands, for the transition law averaged over each state's cell.
+        """Simultaneous confidence bands for the transition law, built as in :meth:`conf_int`.
 
         A band for the mean or for one quantile holds at all the states in `at` of one stratum. A band for the
         distribution function holds at every y, for one state.
@@ -167,6 +174,8 @@ class TransitionDistributionResults(LawResults):
             As for :meth:`predict`.
         alpha : float
             One minus the confidence level.
+        of : {"state", "cell"}
+            Whether the limits are for the law at the state itself, or averaged over the state's cell.
 
         Returns
         -------
@@ -174,7 +183,7 @@ class TransitionDistributionResults(LawResults):
             That of :meth:`predict`, with ``lower`` and ``upper``. A limit that a small cell cannot give is infinite.
         """
         check_alpha(alpha)
-        return _queries.tidy(self._law, at, which, y, q, alpha, band=True)
+        return _queries.tidy(self._law, at, which, y, q, alpha, band=True, of=of)
 
     def gof_test(
         self, null: Callable[..., Any] | None = None, *, bins: int | str = "auto", seed: Seed = 0

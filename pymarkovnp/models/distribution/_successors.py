@@ -106,3 +106,14 @@ def predictive_quantile(cells: StateCells, cell: Array, q: Array, j: int) -> Arr
     least = cells.ordered[cells.starts, j].min()
     greatest = cells.ordered[cells.starts + cells.counts - 1, j].max()
     return value.clip(least, greatest)
+
+
+def predictive_logpdf(cells: StateCells, cell: Array, y: Array, j: int) -> Array:
+    """The log density of a normal cell's Student law for a new successor. An empirical cell has none."""
+    from scipy import stats
+
+    if cells.family != "normal":
+        return np.full(len(cell), np.nan)
+    size = cells.counts[cell]
+    scale = np.where(cells.sds[cell, j] > 0, cells.sds[cell, j], np.nan) * np.sqrt(1 + 1 / size)
+    return stats.t.logpdf((y - cells.means[cell, j]) / scale, np.maximum(size - 1, 1)) - np.log(scale)

@@ -66,7 +66,7 @@ def _facts(data: SeriesData, cells: StateCells, settings: Settings) -> list[tupl
 
 def _notes(data: SeriesData, cells: StateCells, settings: Settings) -> list[str]:
     notes = [*data.tally.notes, *([EARLY_END] if ends_early(data) else [])]
-    notes.append("Estimates and intervals are for the transition law averaged over a state's cell.")
+    notes.append("Estimates are those of a state's cell. Intervals are for the state itself, and not centred.")
     if settings.sparse == "merge" and (merged := sum(partition.n_sparse for partition in cells.partitions)):
         notes.append(f"States whose centre was below the least count joined the nearest cell kept: {merged:,} in all.")
     atoms = np.unique(np.vstack([partition.centers[partition.is_atom] for partition in cells.partitions]), axis=0)

@@ -4,6 +4,7 @@ from typing import Any, ClassVar, Self
 
 import pandas as pd
 
+from pymarkovnp._checks import MAX_STRATA
 from pymarkovnp.results._base import Results
 from pymarkovnp.terms._series import SeriesData, read_series, series_from_array
 
@@ -12,6 +13,7 @@ class SeriesModel:
     """A checked series, ready to fit. A subclass supplies `_check` and `fit`, and its constructor calls `_read`."""
 
     _MIN_ROWS: ClassVar[int] = 3
+    _MOST_STRATA: ClassVar[int] = MAX_STRATA
     _ROWS_ARE: ClassVar[str] = "transitions"
     _data: SeriesData
 
@@ -50,7 +52,8 @@ class SeriesModel:
             Column that tells separate series apart. They share one law, and no lag reaches from
             one to the next.
         time : str, optional
-            Column to sort by. Without it, rows are taken in the order given.
+            Column to sort by. Without it, rows go by the dates in the index, if it has any, and
+            otherwise in the order given.
         duplicates : {"raise", "first", "last"}
             What to do with rows that disagree at one subject and time.
         missing : {"drop", "raise"}
@@ -69,6 +72,7 @@ class SeriesModel:
             duplicates=duplicates,
             missing=missing,
             min_rows=cls._MIN_ROWS,
+            most_strata=cls._MOST_STRATA,
         )
         model = cls.__new__(cls)
         model._hold(series)

@@ -8,17 +8,46 @@ import pandas as pd
 from pymarkovnp._errors import warn
 from pymarkovnp._types import Array
 from pymarkovnp.results.series._course import EARLY_END, ends_early, read_course
+from pymarkovnp.results.series._future import Future
 from pymarkovnp.results.series._law import Course, Law
+from pymarkovnp.results.series._linear import LinearGuide
 from pymarkovnp.results.series._queries import warn_no_data
 from pymarkovnp.terms._series import SeriesData
 
 FORECAST_PATHS = 4000  # a 2.5% quantile then errs by about a twentieth of a standard deviation
+_ROUNDING = 1e-6
+_BEYOND = 1.0  # residual deviations by which a linear forecast may leave the record unremarked
+_COVARIATE_MARGIN = 0.1  # of its range
 
 
 def _can_start(law: Law, course: Course) -> bool:
-    known = law.first_step(course).known
-    warn_no_data(~known, "states")
-    return bool(known[0])
+    known = law.has_strata(course.strata)
+    known[0] &= law.first_step(course).known[0]
+    warn_no_data(~known if known[0] else ~known[:1], "states")
+    return bool(known.all())
+
+
+def warn_if_leaving(data: SeriesData, law: Law, course: Course) -> None:
+    """Warn if the series or a covariate is heading beyond the record, where the law cannot follow."""
+    if law.extrapolates or course.steps == 1 or not law.has_strata(course.strata).all():
+        return
+    if not law.first_step(course).known[0]:
+        return
+    guide = LinearGuide.of(data)
+    path = guide.project(course)
+    margin = _BEYOND * guide.noise + _ROUNDING * np.ptp(data.response, axis=0)
+    leaving = (path < data.response.min(axis=0) - margin) | (path > data.response.max(axis=0) + margin)
+    names = [name for name, leaves in zip(data.response_names, leaving.any(axis=0), strict=True) if leaves]
+    for term in np.flatnonzero(course.lags[:, 1] == 0):
+        seen = data.numeric[:, term]
+        ahead = course.covariates[:, term]
+        if max(seen.min() - ahead.min(), ahead.max() - seen.max()) > _COVARIATE_MARGIN * np.ptp(seen):
+            names.append(data.design.numeric_names[term])
+    if names:
+        warn(
+            f"{names[0]} is heading beyond the range of the record, where this fit cannot follow it. "
+            "TransitionDensity with method='additive' can."
+        )
 
 
 def simulate(law: Law, course: Course, count: int, rng: np.random.Generator) -> Array:
@@ -28,13 +57,17 @@ def simulate(law: Law, course: Course, count: int, rng: np.random.Generator) -> 
     return law.walk(course, count, rng)
 
 
-def forecast_course(data: SeriesData, steps: int, count: int, start: Any) -> Course:
-    """`read_course`, with a warning if the default start is in doubt."""
+def forecast_course(
+    data: SeriesData, law: Law, steps: int, count: int, start: Any, future: Any
+) -> tuple[Course, Future]:
+    """`read_course`, with a warning if the start or the way ahead is in doubt."""
     if start is None and data.has_several_subjects:
         warn("The data hold several subjects, and the forecast continues the last. Give start to choose the state.")
     elif start is None and ends_early(data):
         warn(f"{EARLY_END} Give start to choose the state.")
-    return read_course(data, steps, count, start)
+    course, known = read_course(data, steps, count, start, future)
+    warn_if_leaving(data, law, course)
+    return course, known
 
 
 def forecast(law: Law, course: Course, levels: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -54,7 +87,7 @@ def forecast(law: Law, course: Course, levels: Array, count: int, rng: np.random
     return means, quantiles
 
 
-def forecast_table(data: SeriesData, course: Course, means: Array, quantiles: Array) -> pd.DataFrame:
+def forecast_table(data: SeriesData, times: pd.Index | None, means: Array, quantiles: Array) -> pd.DataFrame:
     """A row for each response and step. `quantiles` holds the median and the two limits."""
     steps, width = means.shape
     columns: dict[str, Any] = {"step": np.tile(np.arange(1, steps + 1), width)}
@@ -62,4 +95,7 @@ def forecast_table(data: SeriesData, course: Course, means: Array, quantiles: Ar
         columns["response"] = np.repeat(data.response_names, steps)
     for name, values in zip(("estimate", "median", "lower", "upper"), (means, *quantiles), strict=True):
         columns[name] = values.T.ravel()
+    if times is not None:
+        name = str(data.rows.ordered.time_name)
+        columns[f"at_{name}" if name in columns else name] = times.take(columns["step"] - 1)
     return pd.DataFrame(columns)

@@ -38,9 +38,13 @@ class NextValues(ABC):
     def mean(self, j: int = 0) -> Array:
         """The mean."""
 
+    @abstractmethod
+    def logpdf(self, y: Array, j: int = 0) -> Array:
+        """The log density; NaN for a law that has none."""
+
     def pdf(self, y: Array) -> Array:
-        """The density; NaN for a law that has none."""
-        return np.full(len(y), np.nan)
+        """The density."""
+        return np.exp(self.logpdf(y))
 
     def predictive_quantile(self, q: Array, j: int = 0) -> Array:
         """The quantile to forecast with, which may allow for the error of the estimate."""
@@ -52,19 +56,28 @@ class Course:
     """Where paths begin, and what is known of the steps ahead."""
 
     history: Array  # (longest lag, responses), oldest first; NaN where no term needs it
-    lags: Array  # (terms, 2): each term's response and lag
+    lags: Array  # (terms, 2): each term's response and lag; the lag of a covariate is 0
+    covariates: Array  # (steps, terms), to be read where a term is a covariate; no rows if none is
     strata: Array  # of each step
+    continues_record: bool
+    support: tuple[float, float] = (-np.inf, np.inf)
 
     @property
     def steps(self) -> int:
         """How far the paths go."""
         return len(self.strata)
 
+    def state(self, past: Array, step: int) -> Array:
+        """The numeric terms of a step, given the values before it."""
+        response, lag = self.lags.T
+        state = self.covariates[step].copy() if len(self.covariates) else np.empty(len(lag))
+        state[lag > 0] = past[-lag[lag > 0], response[lag > 0]]
+        return state
+
     @property
     def first_state(self) -> Array:
         """The numeric terms of the first step, as one row."""
-        response, lag = self.lags.T
-        return self.history[-lag, response][None]
+        return self.state(self.history, 0)[None]
 
     def blank_paths(self, count: int) -> Array:
         """(count, history + steps, responses): the history, and room for the steps."""
@@ -90,6 +103,19 @@ class Law(ABC):
     @abstractmethod
     def walk(self, course: Course, count: int, rng: np.random.Generator) -> Array:
         """Draw `count` paths, as (count, steps, responses). The first state must be known."""
+
+    @property
+    def extrapolates(self) -> bool:
+        """Whether paths can follow the series beyond the range of the data."""
+        return False
+
+    def has_strata(self, strata: Array) -> Array:
+        """Which strata there is a fit for."""
+        return strata >= 0
+
+    def along(self, numeric: Array, stratum: Array, y: Array, subject: Array) -> NextValues:
+        """The distributions from the states of a record, each given all of the values `y` before it."""
+        return self.at(numeric, stratum)
 
     def first_step(self, course: Course) -> NextValues:
         """The distribution of a course's first value."""

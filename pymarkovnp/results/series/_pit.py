@@ -25,13 +25,17 @@ _COLLINEAR = 1e-8
 _CHUNK = 2**15
 
 
+def just_below(y: Array) -> Array:
+    """Values a hair below `y`, at which a distribution function leaves out an atom at `y`."""
+    return y - _JUST_BELOW * np.where(y == 0, np.abs(y).max(axis=0), np.abs(y))
+
+
 def null_transforms(cdf: Callable[[Array], Array], y: Array, rng: np.random.Generator) -> Array:
     """Transform `y`, of shape (rows,) or (rows, components), by a user's function that returns the same shape.
 
     At an atom the transform is drawn uniformly between F(y−) and F(y), which keeps it uniform.
     """
-    step = _JUST_BELOW * np.where(y == 0, np.abs(y).max(axis=0), np.abs(y))
-    upper, lower = (_probabilities(cdf(values), y.shape) for values in (y.copy(), y - step))
+    upper, lower = (_probabilities(cdf(values), y.shape) for values in (y.copy(), just_below(y)))
     if (lower > upper + _MONOTONE_SLACK).any():
         raise DataError("null decreases in y. Give the distribution function, P(next value ≤ y).")
     return lower + rng.random(y.shape) * (upper - lower)

@@ -1,6 +1,7 @@
 """The results of a model of the next value, written once on its conditional law."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from pymarkovnp._checks import check_alpha, check_count, random_generator, read_floats, read_probabilities
 from pymarkovnp._types import Array, At, Seed
 from pymarkovnp.results.series import _forecast
+from pymarkovnp.results.series._backtest import backtest
 from pymarkovnp.results.series._base import SeriesModel, SeriesResults
 from pymarkovnp.results.series._course import read_course
 from pymarkovnp.results.series._law import Law, NextValues
@@ -17,6 +19,8 @@ from pymarkovnp.terms._series import SeriesData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+FutureRows: TypeAlias = Mapping[str, Any] | pd.DataFrame | None
 
 
 class LawResults(SeriesResults):
@@ -33,6 +37,11 @@ class LawResults(SeriesResults):
 
     def _by_response(self, columns: list[Array], shape: tuple[int, ...]) -> Any:
         return squeeze(np.column_stack(columns).reshape(*shape, len(columns)))
+
+    @property
+    def lags(self) -> int:
+        """How far back the state reaches: the longest lag of a response."""
+        return max((lag[1] for lag in self._data.lag_structure() if lag), default=0)
 
     def cdf(self, y: ArrayLike, given: At) -> Any:
         """The chance that the next value is at most `y`.
@@ -88,21 +97,25 @@ class LawResults(SeriesResults):
         responses = range(len(self._data.responses))
         return self._by_response([next_values.mean(j) for j in responses], shape)
 
-    def simulate(self, n: int, start: At = None, seed: Seed = None, *, n_paths: int | None = None) -> Array:
-        """Run the fitted chain. Every numeric term must be a lag of a response.
+    def simulate(
+        self, n: int, start: At = None, seed: Seed = None, *, n_paths: int | None = None, future: FutureRows = None
+    ) -> Array:
+        """Run the fitted chain.
 
         Parameters
         ----------
         n : int
             The number of steps.
         start : array_like, dict or DataFrame, optional
-            The state before the first step, whose stratum the path keeps; by default, the end of the
-            record. If the formula skips a lag, give all the values back to the longest lag, the most
-            recent first.
+            The state before the first step; by default, the end of the record. If the formula skips a
+            lag, give all the values back to the longest lag, the most recent first.
         seed : int or numpy.random.Generator, optional
             Source of randomness.
         n_paths : int, optional
             Make this many paths, along a new first axis.
+        future : DataFrame or dict, optional
+            The covariates, with a row for each step. At the end of the record, one that follows the
+            calendar, repeats or counts need not be given. Any other category is held, with a warning.
 
         Returns
         -------
@@ -110,7 +123,7 @@ class LawResults(SeriesResults):
             The `n` values after `start`, with a last axis for the components of a vector.
         """
         count = 1 if n_paths is None else check_count("n_paths", n_paths)
-        course = read_course(self._data, check_count("n", n), count, start)
+        course, _ = read_course(self._data, check_count("n", n), count, start, future)
         paths = _forecast.simulate(self._law, course, count, random_generator(seed))
         return squeeze(paths[0] if n_paths is None else paths)
 
@@ -120,6 +133,7 @@ class LawResults(SeriesResults):
         start: At = None,
         alpha: float = 0.05,
         *,
+        future: FutureRows = None,
         n_paths: int = _forecast.FORECAST_PATHS,
         seed: Seed = 0,
     ) -> pd.DataFrame:
@@ -133,6 +147,8 @@ class LawResults(SeriesResults):
             As for :meth:`simulate`.
         alpha : float
             The chance that a future value falls outside its interval.
+        future : DataFrame or dict, optional
+            As for :meth:`simulate`.
         n_paths : int
             The number of simulated paths behind the steps after the first.
         seed : int or numpy.random.Generator
@@ -141,22 +157,51 @@ class LawResults(SeriesResults):
         Returns
         -------
         DataFrame
-            ``step``; ``response``, for a vector; the mean as ``estimate``; ``median``; and the
-            prediction interval from ``lower`` to ``upper``.
+            ``step``; ``response``, for a vector; the mean as ``estimate``; ``median``; the
+            prediction interval from ``lower`` to ``upper``; and, if the record has times, those of the
+            steps, under their own name or ``date``.
         """
         check_alpha(alpha)
         count = check_count("n_paths", n_paths)
-        course = _forecast.forecast_course(self._data, check_count("steps", steps), count, start)
+        steps = check_count("steps", steps)
+        course, known = _forecast.forecast_course(self._data, self._law, steps, count, start, future)
         levels = np.array([0.5, alpha / 2, 1 - alpha / 2])
         means, quantiles = _forecast.forecast(self._law, course, levels, count, random_generator(seed))
-        return _forecast.forecast_table(self._data, course, means, quantiles)
+        return _forecast.forecast_table(self._data, known.times, means, quantiles)
 
-    def plot_forecast(self, steps: int, start: At = None, ax: "Axes | None" = None, *, seed: Seed = 0) -> "Axes":
+    def backtest(self, data: Any, alpha: float = 0.05, *, seed: Seed = 0) -> pd.DataFrame:
+        """Forecast each value of new data one step ahead, and score the forecasts. The fit is not updated.
+
+        Parameters
+        ----------
+        data : array_like, Series or DataFrame
+            The new series, laid out as the fitted one was. The lags come from it, so its first values
+            get no forecast; begin it with the end of the fitted record to have them all.
+        alpha : float
+            The chance that a value falls outside its interval.
+        seed : int or numpy.random.Generator
+            Spreads the transform of a value that falls on an atom.
+
+        Returns
+        -------
+        DataFrame
+            Indexed like `data`, or by position. It has ``response``, for a vector; ``observed``; the
+            mean as ``estimate``; the prediction interval from ``lower`` to ``upper``; ``pit``, the
+            probability integral transform, which should be uniform; ``log_score``, the log density,
+            which is better if higher and NaN for a law with no density; and ``crps``, the continuous
+            ranked probability score, which is better if lower.
+        """
+        check_alpha(alpha)
+        return backtest(self._data, self._law, data, alpha, random_generator(seed))
+
+    def plot_forecast(
+        self, steps: int, start: At = None, ax: "Axes | None" = None, *, future: FutureRows = None, seed: Seed = 0
+    ) -> "Axes":
         """Draw a fan chart: the median forecast, with 50, 80 and 95% prediction intervals.
 
         Parameters
         ----------
-        steps, start, seed
+        steps, start, future, seed
             As for :meth:`forecast`.
         ax : matplotlib.axes.Axes, optional
             Where to draw the first response; by default a new figure, with a panel for each.
@@ -169,9 +214,11 @@ class LawResults(SeriesResults):
         from pymarkovnp.results.series._figures import plot_forecast
 
         steps = check_count("steps", steps)
-        return plot_forecast(self._data, self._law, ax, steps, start, random_generator(seed))
+        return plot_forecast(self._data, self._law, ax, steps, start, future, random_generator(seed))
 
-    def plot_simulation(self, n: int = 500, ax: "Axes | None" = None, *, seed: Seed = 0) -> "Axes":
+    def plot_simulation(
+        self, n: int = 500, ax: "Axes | None" = None, *, future: FutureRows = None, seed: Seed = 0
+    ) -> "Axes":
         """Draw the end of the record beside a simulation that continues it, on one scale.
 
         Parameters
@@ -180,6 +227,8 @@ class LawResults(SeriesResults):
             The most values of each to show.
         ax : matplotlib.axes.Axes, optional
             As for :meth:`plot_forecast`.
+        future : DataFrame or dict, optional
+            As for :meth:`simulate`.
         seed : int or numpy.random.Generator
             Source of randomness.
 
@@ -190,4 +239,4 @@ class LawResults(SeriesResults):
         """
         from pymarkovnp.results.series._figures import plot_simulation
 
-        return plot_simulation(self._data, self._law, ax, check_count("n", n), random_generator(seed))
+        return plot_simulation(self._data, self._law, ax, check_count("n", n), future, random_generator(seed))
