@@ -38,3 +38,8 @@ def sum_by(group: Array, values: Array, count: int | None = None) -> Array:
     count = int(group.max()) + 1 if count is None else count
     member = sparse.csc_array((np.ones(size), group, np.arange(size + 1)), (count, size))
     return member @ values
+
+
+def thinned(rows: Array, most: int) -> Array:
+    """At most so many of the rows, evenly spaced."""
+    return rows[:: int(np.ceil(len(rows) / most))]

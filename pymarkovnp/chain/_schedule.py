@@ -69,7 +69,8 @@ class Legs:
         since = np.zeros(len(self)) if self.whole else margin.copy()
         until = np.maximum(np.ceil(self.length) - 1, 0) if self.whole else self.length - margin
         active = np.arange(len(self))
-        owners, cuts = [active], [np.zeros(len(self))]
+        owners = [active]
+        cuts = [np.zeros(len(self))]
         for _ in range(_MAX_CHANGES):
             found = self._probe(pieces, active, since[active], until[active], _PROBES if may_return else 1)[1]
             piece = found[:, 0]
@@ -80,9 +81,11 @@ class Legs:
             since[active] = self._first_change(pieces, active, piece[changes], since[active], until[active])
             owners.append(active)
             cuts.append(since[active])
-        leg, begin = np.concatenate(owners), np.concatenate(cuts)
+        leg = np.concatenate(owners)
+        begin = np.concatenate(cuts)
         order = np.lexsort((begin, leg))
-        leg, begin = leg[order], begin[order]
+        leg = leg[order]
+        begin = begin[order]
         is_last = np.append(leg[1:] != leg[:-1], True)
         end = np.where(is_last, self.length[leg], np.roll(begin, -1))
         return Legs(self.interval[leg], self.start[leg] + begin, end - begin, self.whole)
@@ -101,5 +104,6 @@ class Legs:
             probes, found = self._probe(pieces, legs, low, high, _PROBES)
             outside = (found != piece[:, None]).any(axis=2)
             first = outside.argmax(axis=1)
-            low, high = probes[rows, first - 1], probes[rows, first]
+            low = probes[rows, first - 1]
+            high = probes[rows, first]
         return high

@@ -121,7 +121,8 @@ def refuse_forbidden(
     forbidden = np.isinf(needed) if steps is None else needed > steps
     if forbidden.any():
         pair = int(forbidden.argmax())
-        start, end = states.labels[origin[pair]], states.labels[destination[pair]]
+        start = states.labels[origin[pair]]
+        end = states.labels[destination[pair]]
         remedy = "Correct the data, or change allowed=, absorbing= or exact_entry=."
         if not moves[origin[pair]].any():
             why = f"{start!r} is absorbing"
@@ -143,8 +144,11 @@ def build_chain(
 
     Also return which states are absorbing, and cautions for the user.
     """
-    left, entered = table.sum(axis=1) > 0, table.sum(axis=0) > 0
-    absorbing, moves, cautions = moves.sum(axis=1) == 0, moves.copy(), []
+    left = table.sum(axis=1) > 0
+    entered = table.sum(axis=0) > 0
+    absorbing = moves.sum(axis=1) == 0
+    moves = moves.copy()
+    cautions = []
     if (unseen := ~left & ~entered).any():
         cautions.append(
             f"No transition starts or ends in state {show(states.take(np.flatnonzero(unseen)).tolist())}, so there "
@@ -192,12 +196,14 @@ def dated_entry_cautions(
     hold far more entries than their length explains. Gaps are ranked within each state of origin, since the ill
     may be seen more often. `count` says how often each pair occurs, if not once.
     """
-    size, moved = len(states), origin != destination
+    size = len(states)
+    moved = origin != destination
     entered = np.bincount(destination[moved], minlength=size) > 0
     final = entered & (np.bincount(origin[moved], minlength=size) == 0)
     if not (final & ~exact).any():
         return []
-    observed, expected = np.zeros(size), np.zeros(size)
+    observed = np.zeros(size)
+    expected = np.zeros(size)
     count = np.ones(len(gap)) if count is None else count
     for state in np.unique(origin[final[destination] & moved]):
         rows = np.flatnonzero((origin == state) & ~exact[destination])

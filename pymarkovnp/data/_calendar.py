@@ -30,7 +30,8 @@ def text_period(value: Any) -> pd.Period | None:
         return None
     for frequency, pattern in _PERIOD_TEXT:
         if found := pattern.fullmatch(value.strip()):
-            year, part = int(found["year"]), int(found["part"])
+            year = int(found["year"])
+            part = int(found["part"])
             if frequency == "Q":
                 return pd.Period(year=year, quarter=part, freq="Q")
             if frequency == "M":

@@ -141,13 +141,15 @@ def settle_duplicates(
     repeats = np.flatnonzero((np.diff(subject[order]) == 0) & (np.diff(time[order]) == 0))
     if len(repeats) == 0:
         return order
-    earlier, later = order[repeats], order[repeats + 1]
+    earlier = order[repeats]
+    later = order[repeats + 1]
     conflict = np.zeros(len(repeats), dtype=bool)
     for name, column in compared.items():
         codes, _ = pd.factorize(column.iloc[np.concatenate([earlier, later])])
         differs = codes[: len(repeats)] != codes[len(repeats) :]
         if duplicates == "raise" and differs.any():
-            one, other = earlier[differs][0], later[differs][0]
+            one = earlier[differs][0]
+            other = later[differs][0]
             first, second = column.iloc[[one, other]].tolist()
             raise DataError(
                 f"There are two rows for {where(one)}, with {name!r} equal to {first!r} and {second!r} "

@@ -229,7 +229,8 @@ def spells_to_long(
     who, ids = subject_codes(frame, subject, tally)
     labels = _read_all_times(frame, start, stop, until)
     times = read_times(labels, start)[0]
-    starts, stops = times[:size], times[size : 2 * size]
+    starts = times[:size]
+    stops = times[size : 2 * size]
     origin, target, levels = _read_moves(frame, state, to, status)
 
     def where(row: int) -> str:

@@ -192,7 +192,8 @@ def read_visits(
     if axis is None:
         when, timeline = read_times(times, time, time_unit)
     else:
-        when, timeline = axis.numbers(times), axis
+        when = axis.numbers(times)
+        timeline = axis
     weight = read_weights(frame, weights, index)
 
     absent = {str(subject): who < 0, time: np.isnan(when), levels.name: state < 0}

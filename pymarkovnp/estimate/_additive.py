@@ -68,7 +68,8 @@ def standardise(columns: Columns, owner: Array, by_factor: Mapping[str, Array], 
     ]
     by_size = sorted(range(len(plain)), key=lambda e: len(columns.effects[e].factors))
     for e in by_size:
-        effect, own = columns.effects[e], plain[e]
+        effect = columns.effects[e]
+        own = plain[e]
         if not effect.factors:
             continue
         lower = [
@@ -103,7 +104,8 @@ class Structure:
     @cached_property
     def groups(self) -> list[Group]:
         """The coefficients, by effect and then by the first output that has them."""
-        groups, used = [], 0
+        groups = []
+        used = 0
         for e, effect in enumerate(self.columns.effects):
             owners = self.owner[:, e]
             for owner in dict.fromkeys(owners[owners >= 0]):

@@ -16,6 +16,10 @@ _LEAST_DAMPING = 1e-12
 _HOPELESS_DAMPING = 1e12
 _NEAR_GAIN = 1.0  # within this much of the top, the changes of score tell the true curvature
 _SECANT_MEMORY = 12
+_LEAST_CURVATURE = 0.02  # a step that shows under this share of the modelled curvature says nothing to rely on
+# The shares of its promised gain that a step must deliver for the damping to stay, and to fall.
+_FAIR_STEP = 0.25
+_GOOD_STEP = 0.5
 _ROUNDING = 1e-10  # a relative change in the log-likelihood below this is lost in rounding
 
 
@@ -80,7 +84,7 @@ class Climber:
             image = matrix @ step
             modelled = step @ image
             seen = step @ change
-            if seen > 0.02 * modelled > 0:
+            if seen > _LEAST_CURVATURE * modelled > 0:
                 vectors = np.column_stack([change, image])
                 matrix = matrix + (vectors / [seen, -modelled]) @ vectors.T
         return matrix
@@ -134,8 +138,8 @@ class Climber:
             delivered = self._try(step, predicted, penalty)
             if delivered <= 0:
                 self._damping = max(8 * self._damping, _FIRST_DAMPING)
-            elif delivered < 0.25:
+            elif delivered < _FAIR_STEP:
                 self._damping = 2 * self._damping
-            elif delivered > 0.5:
+            elif delivered > _GOOD_STEP:
                 self._damping = max(self._damping / 10, _LEAST_DAMPING)
         return gain

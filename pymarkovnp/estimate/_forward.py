@@ -117,7 +117,8 @@ def forward(
     matrix of `chances`, its (S, S, moves) `slopes`, a `kind`, and a `node`, its row of the design. `visit` marks the
     rows whose label was not the reason for the row. Return the number of forecasts.
     """
-    size, width = len(exact), results.shape[1]
+    size = len(exact)
+    width = results.shape[1]
     belief = np.empty((size, width))
     kept = np.empty((size, width))
     lost = np.empty((size, width))

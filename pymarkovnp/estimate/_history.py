@@ -108,7 +108,8 @@ def read_history(
     """
     start, gap, whole = _read_gaps(visits)
     states = visits.states
-    origin, destination = visits.state[start], visits.state[start + 1]
+    origin = visits.state[start]
+    destination = visits.state[start + 1]
     moves, exact = declared_moves(states, allowed, absorbing, exact_entry)
     continuous = is_continuous(clock, gap, whole, bool(exact.any()) and meaning is None)
     if meaning is None:

@@ -75,11 +75,11 @@ class Likelihood:
 
     def curvature(self, coefficients: Array, slow_way: bool) -> Array | None:
         """Minus the Hessian. Without a quick way, it takes a score for each coefficient, if `slow_way` allows."""
-        total = 0.0
+        total: Array | float = 0.0
         for part in self.parts:
             if (quick := part.curvature(*self._slots(coefficients))) is None:
                 return self._by_differences(coefficients) if slow_way else None
-            total = total + quick  # type: ignore[assignment]
+            total = total + quick
         return self.predictor.gather_square(np.asarray(total))
 
     def _by_differences(self, coefficients: Array) -> Array:

@@ -125,7 +125,8 @@ class PathPart:
     @cached_property
     def _walks(self) -> tuple[Array, Array]:
         """The distinct legs and origins whose rows of P are needed. After a verified row, few states are possible."""
-        seen, can_move = self.sightings, np.any(self.chain.allowed, axis=1)
+        seen = self.sightings
+        can_move = np.any(self.chain.allowed, axis=1)
         possible = np.ones((len(self.leg), len(can_move)), dtype=bool)
         rows = np.flatnonzero(np.roll(seen.verified, 1) & (np.diff(self.first_leg) > 0))
         possible[self.first_leg[rows]] = seen.meaning[seen.label[rows - 1]]
@@ -155,7 +156,8 @@ class PathPart:
         """Each row's log-likelihood followed by its score, and the forecasts if `listing`."""
         from pymarkovnp.estimate._forward import forward
 
-        chain, seen = self.chain, self.sightings
+        chain = self.chain
+        seen = self.sightings
         width = 1 + table.size + len(extras)
         hazards = np.where(self.kind == STAYED, chain.n_states, chain.exact.sum())[self.leg].sum()
         room = hazards + chain.n_states * len(self.rows) if listing else 0

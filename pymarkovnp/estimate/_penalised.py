@@ -118,7 +118,8 @@ class _Scales:
 
     def _newton_step(self, slope: Array, curvature: Array) -> tuple[Array, Array, float]:
         """The steps of the families and of the blocks under the hyperprior, and the gain that they promise."""
-        family, belief = self.prior.family, self.prior.hyperprior
+        family = self.prior.family
+        belief = self.prior.hyperprior
         family_stiffness = 1 / belief.family_spread**2
         block_stiffness = 1 / belief.block_spread**2
         family_slope = np.bincount(family, slope) - family_stiffness * (self.of_family - np.log(belief.typical))
@@ -131,7 +132,8 @@ class _Scales:
 
     def learn(self, coefficients: Array, here: Evaluation, tolerance: float) -> None:
         """Update until the scales suit the quadratic expansion at `coefficients`."""
-        share, last_gain = 1.0, np.inf
+        share = 1.0
+        last_gain = np.inf
         for _ in range(_MAX_UPDATES):
             family_step, block_step, gain = self._newton_step(*self._evidence(coefficients, here))
             if gain < tolerance:

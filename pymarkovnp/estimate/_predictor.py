@@ -58,7 +58,8 @@ def slot_information(design: Array, information: Array) -> Array:
 
     Both factors are symmetric, so only a quarter of the products are formed.
     """
-    moves, columns = information.shape[1], design.shape[1]
+    moves = information.shape[1]
+    columns = design.shape[1]
     first, second = np.nonzero(np.triu(information.any(axis=0)))
     pairs = information[:, first, second]
     by_column = np.ascontiguousarray(design.T)

@@ -32,7 +32,8 @@ class SpellPart:
     @classmethod
     def of(cls, path: PathPart) -> "SpellPart":
         """The same rows, over the same legs."""
-        chain, after = path.chain, path.sightings.label
+        chain = path.chain
+        after = path.sightings.label
         before = np.roll(after, 1)
         is_impossible = ~path.sightings.opens & (before != after) & ~chain.allowed[before, after]
         row = np.repeat(np.arange(len(path.rows)), np.diff(path.first_leg))

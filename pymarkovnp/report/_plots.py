@@ -79,7 +79,8 @@ def draw_curve(ax: Axes, x: Any, frame: pd.DataFrame, label: str | None = None, 
     frame = frame.iloc[order]
     (line,) = ax.plot(x, frame["estimate"].to_numpy(), label=label and plain(label), **style)
     if "lower" in frame:
-        lower, upper = frame["lower"].to_numpy(), frame["upper"].to_numpy()
+        lower = frame["lower"].to_numpy()
+        upper = frame["upper"].to_numpy()
         ax.fill_between(x, lower, upper, color=line.get_color(), alpha=BAND_OPACITY, linewidth=0)
 
 

@@ -125,11 +125,12 @@ class _Parser:
         node = parse_factor(name)
         if isinstance(node, ast.Call) and called(node) == "s":
             return self._smooth(name, node)
-        is_piecewise = isinstance(node, ast.Call) and called(node) == "piecewise"
         if any(called(part) in _USAGE and called(part) not in self.namespace for part in list(ast.walk(node))[1:]):
             raise DataError(f"In the term {name}, s() or piecewise() is inside another function. Put it outermost.")
-        if name not in self.factors:
-            self.factors[name] = self._piecewise(name, node) if is_piecewise else self._plain(name, node)  # type: ignore[arg-type]
+        if isinstance(node, ast.Call) and called(node) == "piecewise":
+            self.factors.setdefault(name, self._piecewise(name, node))
+        elif name not in self.factors:
+            self.factors[name] = self._plain(name, node)
         return [name]
 
     def side(self, terms: Sequence[patsy.Term]) -> tuple[WrittenTerm, ...]:

@@ -69,7 +69,8 @@ def _stand_ins(factors: Mapping[str, Factor], by_factor: Mapping[str, Array]) ->
 
 def _effect(term: WrittenTerm, subterms: Sequence[patsy.SubtermInfo], names: Sequence[str], widths: dict) -> Effect:
     """Copy patsy's coding of one term. `widths` has each numeric factor's number of columns, negative if smooth."""
-    products, orders = [], []
+    products = []
+    orders = []
     for subterm in subterms:
         contrasts = {factor.name(): coding.matrix for factor, coding in subterm.contrast_matrices.items()}
         product = tuple((factor.name(), contrasts.get(factor.name())) for factor in subterm.factors)

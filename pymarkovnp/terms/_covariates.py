@@ -161,9 +161,11 @@ def paired_rows(at: Mapping[str, Any]) -> pd.DataFrame:
 
 def _spread(quantiles: pd.Series, size: int) -> Any:
     """Equally spaced values over the central 95%, or over the range if that is one value."""
-    low, high = quantiles.iloc[1], quantiles.iloc[-2]
+    low = quantiles.iloc[1]
+    high = quantiles.iloc[-2]
     if low == high:
-        low, high = quantiles.iloc[0], quantiles.iloc[-1]
+        low = quantiles.iloc[0]
+        high = quantiles.iloc[-1]
     if quantiles.dtype.kind == "f":
         return np.linspace(low, high, size)
     if not is_temporal(quantiles):

@@ -274,8 +274,12 @@ def build_design(
     most_strata: int = MAX_STRATA,
 ) -> tuple[Design, Array, Array]:
     """Learn the design from complete rows. Also return their numeric terms and their strata."""
-    numeric_terms, axes, numbers = [], [], []
-    categorical_terms, levels, codes = [], [], []
+    numeric_terms = []
+    axes = []
+    numbers = []
+    categorical_terms = []
+    levels = []
+    codes = []
     for term in formula.terms:
         result = evaluate_rowwise(term, values)
         if is_smoothed(term, result):

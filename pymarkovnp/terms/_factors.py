@@ -50,7 +50,8 @@ class Extent:
         values = _bulk(x)
         lower, upper = np.quantile(values, [0.05, 0.95], method="nearest")
         width = upper - lower or np.ptp(values)
-        low, high = float(values[0]), float(values[-1])
+        low = float(values[0])
+        high = float(values[-1])
         wild = bool(low < lower - _WILD * width or high > upper + _WILD * width)
         fences = float(lower - _FENCE * width), float(upper + _FENCE * width)
         return cls(low, high, fences if wild else (min(fences[0], low), max(fences[1], high)), wild)
@@ -176,7 +177,8 @@ def _smooth(name: str, measure: Measure, x: Array, size: int, fenced: bool) -> S
         lower, middle, upper = np.quantile(_bulk(x), [0.25, 0.5, 0.75])
         knee = float(middle), float(upper - lower or np.diff(np.unique(x)).min()) / 2
     line = _drawn_in(x, knee)
-    centre, scale = float(line.mean()), float(line.std())
+    centre = float(line.mean())
+    scale = float(line.std())
     return Smooth(name, measure, extent, fenced, knee, centre, scale, learn_wiggles((line - centre) / scale, size))
 
 

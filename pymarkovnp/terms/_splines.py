@@ -11,6 +11,8 @@ from pymarkovnp._types import Array
 DEFAULT_SIZE = 10  # functions in a smooth, counting the constant and the line, as in mgcv
 MAX_SIZE = 100
 _KNOTS_PER_FUNCTION = 8
+_DECIMALS = 9  # standardised values that agree to here are one knot
+_IDLE = 1e-12  # a wiggle with this share of the first one's variance does not show at the data
 _SAMPLE = 2000  # quantiles that stand for the data
 
 
@@ -43,7 +45,7 @@ def _quantiles(ordered: Array, most: int) -> Array:
 def learn_wiggles(x: Array, size: int) -> Wiggles | None:
     """The wiggles for a standardised variable; None if it has too few values to bend."""
     ordered = np.sort(x)
-    distinct = np.unique(ordered.round(9))
+    distinct = np.unique(ordered.round(_DECIMALS))
     if len(distinct) < 3:
         return None
     knots = np.union1d(_quantiles(distinct, _KNOTS_PER_FUNCTION * size), distinct[[0, -1]])
@@ -64,7 +66,7 @@ def learn_wiggles(x: Array, size: int) -> Wiggles | None:
     trend = np.linalg.lstsq(sample_line, at_sample)[0]
     bends = at_sample - sample_line @ trend
     variances, rotation = scipy.linalg.eigh(bends.T @ bends / len(sample), roughness)
-    kept = np.flatnonzero(variances > 1e-12 * variances[-1])[::-1]
+    kept = np.flatnonzero(variances > _IDLE * variances[-1])[::-1]
     deviations = np.sqrt(variances[kept])
     values = (at_knots - line @ trend) @ rotation[:, kept] / deviations
     values *= np.where(values[-1] < 0, -1, 1)  # an eigenvector's sign is arbitrary

@@ -189,7 +189,8 @@ class _Translator:
         return [_apply(function, steps, self.name)]
 
     def _call_steps(self, node: ast.Call) -> list[Any]:
-        callee, arguments = self._callee(node) or "", node.args
+        callee = self._callee(node) or ""
+        arguments = node.args
         if callee.startswith("np.") and NUMPY_FUNCTIONS.get(own := callee.removeprefix("np.")) == len(arguments):
             return self._call(getattr(np, own), [self._steps(argument) for argument in arguments])
         if len(arguments) == 1:

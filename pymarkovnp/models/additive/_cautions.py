@@ -23,7 +23,8 @@ def _wild_values(fit: Fit) -> list[str]:
     for factor in fit.structure.columns.factors.values():
         if isinstance(factor, Numeric) and factor.extent.wild and not isinstance(factor, Smooth):
             extent = factor.extent
-            low, high = max(extent.low, extent.fences[0]), min(extent.high, extent.fences[1])
+            low = max(extent.low, extent.fences[0])
+            high = min(extent.high, extent.fences[1])
             effect = f"Its effect is linear from {low:.4g} to {high:.4g}, and level beyond"
             cautions.append(
                 f"{factor.name} has wild values: it runs from {extent.low:.4g} to {extent.high:.4g}. "
@@ -35,7 +36,8 @@ def _wild_values(fit: Fit) -> list[str]:
 
 def _missed_breaks(fit: Fit) -> list[str]:
     """A caution for each step function of a column that runs past its breaks within gaps, but is held still."""
-    study, history = fit.study, fit.study.history
+    study = fit.study
+    history = fit.study.history
     advancing = {runner.name for runner in study.runners}
     cautions = []
     for factor in fit.structure.columns.factors.values():
@@ -44,7 +46,8 @@ def _missed_breaks(fit: Fit) -> list[str]:
         held = {variable.column for variable in factor.source.variables} - advancing
         if running := sorted(held & set(longest_horizons(history.visits, history.gap))):
             x = factor.measure(as_values(study.rows.columns))
-            before, after = x[history.start, None], x[history.start + 1, None]
+            before = x[history.start, None]
+            after = x[history.start + 1, None]
             straddles = ((before - factor.breaks) * (after - factor.breaks) < 0).any(axis=1)
             if count := np.count_nonzero(straddles & (history.chain.continuous | (history.gap > 1))):
                 cautions.append(
@@ -56,7 +59,8 @@ def _missed_breaks(fit: Fit) -> list[str]:
 
 def _aliased_terms(fit: Fit) -> list[str]:
     """A caution if some move's columns are not independent."""
-    structure, history = fit.structure, fit.study.history
+    structure = fit.structure
+    history = fit.study.history
     gram = np.zeros((structure.columns.count, structure.columns.count))
     for pairs in np.array_split(np.arange(len(history.start)), -(-len(history.start) // _ROWS_AT_ONCE)):
         design = fit.design.at(fit.study.rows.columns, history.start[pairs], history.gap[pairs] * (pairs % 3) / 3)

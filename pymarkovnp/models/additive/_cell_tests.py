@@ -24,9 +24,12 @@ _USED_COLUMN = 0.3  # degrees of freedom in some move, from which a column count
 
 def _records(surface: AdditiveSurface, groups: Groups, cluster: Array | None) -> Iterator[Records]:
     """The pairs that belong to a group, with the columns that the fit made most use of."""
-    fit, history = surface.fit, surface.fit.study.history
+    fit = surface.fit
+    history = surface.fit.study.history
     kept = groups.members(np.arange(len(history.start)))
-    start, columns, moves = history.start[kept], fit.study.rows.columns, history.chain.n_moves
+    start = history.start[kept]
+    columns = fit.study.rows.columns
+    moves = history.chain.n_moves
     node, examples = distinct_rows(columns, start)
     design = fit.design.at(columns, examples)
     use = np.where(np.ptp(design, axis=0) > 0, fit.structure.predictor.table(fit.edf).max(axis=0), 0)
@@ -61,7 +64,8 @@ class _Cells:
 
     def of(self, row: Array, time: Array, outcome: Array) -> Array:
         """The cell of something that may happen on the way to a row, a time after the one before; -1 for none."""
-        study, size = self.surface.fit.study, self.shape[0]
+        study = self.surface.fit.study
+        size = self.shape[0]
         seen = study.rows.sightings
         pair = np.maximum(np.searchsorted(study.history.start, row) - 1, 0)
         group = self.groups.grouping(pair)(np.arange(len(row)), time)[:, 0]
@@ -71,25 +75,32 @@ class _Cells:
 
     def moments(self, part: PathPart) -> tuple[CellMoments, Array]:
         """One part's sums, and its (2, cells) observed and expected counts."""
-        fit, units = self.surface.fit, self.surface.precision.units
-        gap, seen = fit.study.rows.gap[part.rows], part.sightings
-        n_cells, n_units = int(np.prod(self.shape)), int(units.max()) + 1
+        fit = self.surface.fit
+        units = self.surface.precision.units
+        gap = fit.study.rows.gap[part.rows]
+        seen = part.sightings
+        n_cells = int(np.prod(self.shape))
+        n_units = int(units.max()) + 1
         found = part.forecasts(fit.table, fit.extras)
         cell = self.of(part.rows[found.row], np.where(found.is_hazard, found.time, gap[found.row]), found.outcome)
         kept = np.flatnonzero(cell >= 0)
-        row, cell, expected = found.row[kept], cell[kept], found.expected[kept]
+        row = found.row[kept]
+        cell = cell[kept]
+        expected = found.expected[kept]
         exclusive = np.where(found.is_hazard[kept], -1, row)
         cross, information = cell_moments(cell, expected, found.gradient[kept], exclusive, part.weight[row], n_cells)
 
         events = np.flatnonzero(part.visit | (seen.label != np.roll(seen.label, 1)))
         event_cell = self.of(part.rows[events], gap[events], seen.label[events])
-        events, event_cell = events[event_cell >= 0], event_cell[event_cell >= 0]
+        events = events[event_cell >= 0]
+        event_cell = event_cell[event_cell >= 0]
 
         def by_unit(rows: Array, cells: Array, amount: Array | float) -> Array:
             slot = units[part.rows[rows]] * n_cells + cells
             return np.bincount(slot, part.weight[rows] * amount, n_units * n_cells).reshape(n_units, n_cells)
 
-        observed, forecast = by_unit(events, event_cell, 1.0), by_unit(row, cell, expected)
+        observed = by_unit(events, event_cell, 1.0)
+        forecast = by_unit(row, cell, expected)
         moments = CellMoments(fit.structure.predictor.gather(cross), information, observed - forecast)
         return moments, np.array([observed.sum(axis=0), forecast.sum(axis=0)])
 
@@ -99,7 +110,8 @@ def _cut_at(breaks: Array, legs: Legs) -> Legs:
 
 
 def _why_no_forecasts(surface: AdditiveSurface) -> str | None:
-    chain, seen = surface.setting.chain, surface.fit.study.rows.sightings
+    chain = surface.setting.chain
+    seen = surface.fit.study.rows.sightings
     if not chain.continuous and (chain.exact.any() or seen.lasted.any()):
         return "There is no such test for exactly timed rows on the discrete clock."
     if (seen.lasted & ~(seen.verified & np.roll(seen.verified, 1))).any():
@@ -108,7 +120,9 @@ def _why_no_forecasts(surface: AdditiveSurface) -> str | None:
 
 
 def _by_forecasts(surface: AdditiveSurface, reporter: CellReporter, groups: Groups) -> TestResult:
-    fit, precision, study = surface.fit, surface.precision, surface.fit.study
+    fit = surface.fit
+    precision = surface.precision
+    study = surface.fit.study
     if reason := _why_no_forecasts(surface):
         return untestable(groups.name, groups.null, reason)
     cells = _Cells(surface, groups)
@@ -117,7 +131,8 @@ def _by_forecasts(surface: AdditiveSurface, reporter: CellReporter, groups: Grou
     found = (cells.moments(part) for part in path_parts(study.rows, fit.design, study.error_model, fit.longest, refine))
     moments, counts = next(found)
     for more, more_counts in found:
-        moments, counts = moments + more, counts + more_counts
+        moments = moments + more
+        counts = counts + more_counts
     size, n_groups, _ = cells.shape
     over_groups = np.kron(np.eye(size), np.tile(np.eye(size), (n_groups, 1)))
     top = fit.top
@@ -139,7 +154,8 @@ def run_cell_test(surface: AdditiveSurface, groups: Groups | TestResult) -> Test
     """Test the fit at large if the groups are by gap, and otherwise compare them with each other."""
     if isinstance(groups, TestResult):
         return groups
-    study, history = surface.fit.study, surface.fit.study.history
+    study = surface.fit.study
+    history = surface.fit.study.history
     reporter = CellReporter(surface.setting, history.mean_weight)
     if not takes_pairs(study.rows, surface.fit.design, study.error_model):
         return reporter.too_large(groups) or _by_forecasts(surface, reporter, groups)

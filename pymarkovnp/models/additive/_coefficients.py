@@ -18,7 +18,8 @@ _LISTED_MOVES = 4  # a name lists the moves that share a coefficient, up to this
 
 def name_moves(fit: Fit, moves: Array) -> str:
     """Some moves, as "1→4, 2→4"."""
-    chain, labels = fit.study.history.chain, fit.study.history.visits.states.labels
+    chain = fit.study.history.chain
+    labels = fit.study.history.visits.states.labels
     if len(moves) == chain.n_moves > 1:
         return "all moves"
     names = [f"{labels[chain.source[k]]}→{labels[chain.target[k]]}" for k in moves]
@@ -33,7 +34,8 @@ def _ends(fit: Fit, states: Array) -> object:
 
 def coefficient_names(fit: Fit) -> pd.DataFrame:
     """Each coefficient's ``term``, ``from_state`` and ``to_state``, indexed by its name."""
-    chain, model = fit.study.history.chain, fit.study.error_model
+    chain = fit.study.history.chain
+    model = fit.study.error_model
     labels = fit.study.history.visits.states.labels
     rows = []
     for group in fit.structure.groups:
@@ -55,7 +57,8 @@ def raw_covariance(precision: Precision) -> Array:
 
 def coefficient_table(precision: Precision, alpha: float) -> pd.DataFrame:
     """See `AdditiveResults.coef_table`."""
-    fit, critical = precision.fit, precision.critical(alpha)
+    fit = precision.fit
+    critical = precision.critical(alpha)
     estimate = fit.structure.to_raw @ fit.top.coefficients
     centre = fit.structure.to_raw @ precision.centre
     error = np.sqrt(np.diag(raw_covariance(precision)))
@@ -90,7 +93,8 @@ def as_ratios(table: pd.DataFrame) -> pd.DataFrame:
 def rate_ratios(precision: Precision, alpha: float) -> pd.DataFrame:
     """See `AdditiveResults.rate_ratios`."""
     fit = precision.fit
-    chain, states = fit.study.history.chain, fit.study.history.visits.states
+    chain = fit.study.history.chain
+    states = fit.study.history.visits.states
     keys = [
         (group.effect, column, move, coefficient)
         for group in ratio_groups(fit)
@@ -106,7 +110,9 @@ def rate_ratios(precision: Precision, alpha: float) -> pd.DataFrame:
 def _chances(precision: Precision, of: Array, at_centre: Array, size: Array, alpha: float) -> dict[str, Array]:
     """Limits for (n, 1 + extras) chances with derivatives. Near 0 the logit fails, and Wilson takes over at `size`."""
     extras = precision.fit.structure.predictor.n_extras
-    value, jacobian, critical = at_centre[:, 0], at_centre[:, 1:], precision.critical(alpha)
+    value = at_centre[:, 0]
+    jacobian = at_centre[:, 1:]
+    critical = precision.critical(alpha)
     error = np.sqrt(np.sum((jacobian @ precision.covariance[-extras:, -extras:]) * jacobian, axis=1))
     by_logit = transformed_interval(value, error, critical, 1.0)
     by_score = score_interval(value, np.zeros(len(value)), error, size, critical, bounded=True)
@@ -115,11 +121,14 @@ def _chances(precision: Precision, of: Array, at_centre: Array, size: Array, alp
 
 def misclassification(precision: Precision, alpha: float) -> pd.DataFrame:
     """See `AdditiveResults.misclassification`."""
-    fit, model = precision.fit, precision.fit.study.error_model
+    fit = precision.fit
+    model = precision.fit.study.error_model
     if not fit.study.has_errors:
         raise DataError("The model has no errors. List those that can occur in misclassified=[(true, seen), ...].")
-    states, seen = fit.study.history.visits.states, fit.study.rows.sightings
-    true, shown = model.errors.source, model.errors.target
+    states = fit.study.history.visits.states
+    seen = fit.study.rows.sightings
+    true = model.errors.source
+    shown = model.errors.target
     centre = fit.structure.predictor.extras(precision.centre)
     size = np.bincount(seen.label[~seen.verified], minlength=len(seen.meaning))[true]
     columns = _chances(
@@ -130,7 +139,9 @@ def misclassification(precision: Precision, alpha: float) -> pd.DataFrame:
 
 def first_states(precision: Precision, alpha: float) -> pd.DataFrame:
     """The estimated chance of each true first state."""
-    fit, model, seen = precision.fit, precision.fit.study.error_model, precision.fit.study.rows.sightings
+    fit = precision.fit
+    model = precision.fit.study.error_model
+    seen = precision.fit.study.rows.sightings
     centre = fit.structure.predictor.extras(precision.centre)
     size = np.full(len(model.starts), np.count_nonzero(seen.opens & ~seen.verified))
     found = [model.first_state(extras)[model.starts] for extras in (fit.extras, centre)]

@@ -88,7 +88,8 @@ class RunningRates(Course):
             each = timed_legs(self.chain, theta, legs.length, request.discount, self.derivatives)
         else:
             each = transition_legs(self.chain, theta, legs.length, self.derivatives)
-        so_far, position = so_far.take(self._points), legs.position
+        so_far = so_far.take(self._points)
+        position = legs.position
         for step in range(position.max(initial=-1) + 1):
             rows = np.flatnonzero(position == step)
             points = legs.interval[rows]
@@ -104,11 +105,14 @@ class RunningRates(Course):
 
     def _multiply(self, horizon: Array, request: _Request, parts: int) -> list[Stretch]:
         """The stretch to each horizon, with each leg of the first mesh cut into `parts`."""
-        chain, longest = self.chain, self._longest(_FIRST_MESH)
+        chain = self.chain
+        longest = self._longest(_FIRST_MESH)
         links = open_links(chain.allowed, request.halted)
         per_leg = len(self._points) * (1 + chain.n_moves) * chain.n_states**2
         stride = longest * int(np.clip(_NUMBERS_AT_ONCE // per_leg, 1, _LEGS_AT_ONCE))
-        so_far, now, found = self._start(request), 0.0, {}
+        so_far = self._start(request)
+        now = 0.0
+        found = {}
         for end in np.unique(horizon):
             can_move = links.any(axis=1) if np.isfinite(end) or request.discount else transient_states(links)
             while now < min(end, self._rest) and so_far.ahead[:, 0][..., can_move].max(initial=0) > _GONE:
@@ -138,8 +142,10 @@ class RunningRates(Course):
         parts = 1
         while parts < _FINEST:
             parts *= 2
-            coarse, fine = fine, plain._multiply(horizon, request, parts)
-            before, best = best, list(map(_extrapolated, coarse, fine))
+            coarse = fine
+            fine = plain._multiply(horizon, request, parts)
+            before = best
+            best = list(map(_extrapolated, coarse, fine))
             if max(map(_distance, before, best)) < _TOLERANCE:
                 break
         if not self.derivatives:
@@ -169,13 +175,15 @@ class RunningRates(Course):
         edge = np.minimum.reduce([*edges.values(), np.full(len(self._points), horizon)])
         if (edge >= horizon * (1 - _MUCH_BEYOND)).all():
             return
-        request, can_move = _Request(True, discount), self.chain.allowed.any(axis=1)
+        request = _Request(True, discount)
+        can_move = self.chain.allowed.any(axis=1)
         legs = self._legs(0.0, edge if self.chain.continuous else np.ceil(edge), self._longest(_FIRST_MESH // 2))
         inside = self._cross(self._start(request), legs, request) if len(legs) else self._start(request)
         (whole,) = self._multiply(np.array([horizon]), request, 1)
         within, total = (np.asarray(one.time)[:, 0][..., can_move].sum(axis=-1) for one in (inside, whole))
         if weight is not None:
-            within, total = weight @ within, weight @ total
+            within = weight @ within
+            total = weight @ total
         if (share := np.max(1 - within[total > 0] / total[total > 0], initial=0)) > _MUCH_BEYOND:
             names = [name for name, times in edges.items() if (times == edge).any()]
             warn(
@@ -184,19 +192,23 @@ class RunningRates(Course):
             )
 
     def step(self, travellers: Travellers, rng: np.random.Generator) -> tuple[Array, Array]:
-        chain, longest = self.chain, self._longest(_SIMULATION_MESH)
-        state, taken = travellers.state.copy(), travellers.gap.copy()
+        chain = self.chain
+        longest = self._longest(_SIMULATION_MESH)
+        state = travellers.state.copy()
+        taken = travellers.gap.copy()
         done = np.zeros(len(state))
         moving = np.arange(len(state))
         while len(moving):
-            point, now = travellers.point[moving], travellers.elapsed[moving] + done[moving]
+            point = travellers.point[moving]
+            now = travellers.elapsed[moving] + done[moving]
             left = travellers.gap[moving] - done[moving]
             span = np.where(now < self._rest, np.minimum(left, longest), left)
             legs = self.design.legs(self.columns, point, span, np.inf, not chain.continuous, now)
             first = legs.position == 0
             length = legs.length[first]
             theta = self._theta(point, legs.middle[first], _Request(False))[0]
-            before, dated = state[moving], travellers.dated[moving]
+            before = state[moving]
+            dated = travellers.dated[moving]
             here = Travellers(np.arange(len(moving)), now, before, length, dated)
             after, lasted = SteadyMatrices(chain, chain.matrix(theta)).step(here, rng)
             stops = (after != before) & (dated | chain.exact[after])

@@ -43,12 +43,14 @@ class Curve:
 
 def _bases(surface: AdditiveSurface) -> Iterator[tuple[str, Array, str, Any, Array, Array]]:
     """For each curve: its term, its moves, its variable, values of that, the basis there, and its coefficients."""
-    structure, quantiles = surface.fit.structure, surface.setting.design.quantiles
+    structure = surface.fit.structure
+    quantiles = surface.setting.design.quantiles
     for group, curve, coefficients in structure.curves():
         effect = structure.effect_of(group)
         smooth = structure.columns.smooth_of(effect)
         assert smooth is not None
-        extent, axis = smooth.extent, smooth.measure.axis
+        extent = smooth.extent
+        axis = smooth.measure.axis
         x = np.linspace(max(extent.low, extent.fences[0]), min(extent.high, extent.fences[1]), _CURVE_POINTS)
         shown = x if axis is None else axis.labels(x)
         yield effect.curve_name(curve), group.outputs, smooth.source.name, shown, smooth.basis(x), coefficients
@@ -65,7 +67,8 @@ def _bases(surface: AdditiveSurface) -> Iterator[tuple[str, Array, str, Any, Arr
 
 def term_curves(surface: AdditiveSurface, terms: Any, alpha: float) -> list[Curve]:
     """The curves of some terms, with simultaneous bands."""
-    fit, precision = surface.fit, surface.precision
+    fit = surface.fit
+    precision = surface.precision
     wanted = term_coefficients(fit, terms)[0]
     curves = []
     for term, moves, variable, x, basis, coefficients in _bases(surface):
@@ -165,13 +168,15 @@ def plot_rate_ratios(precision: Precision, terms: Any, alpha: float, ax: Axes | 
 
 def plot_path(fit: Fit, subject: Any, ax: Axes | None) -> Axes:
     """See `AdditiveResults.plot_path`."""
-    rows, visits = fit.study.rows, fit.study.history.visits
+    rows = fit.study.rows
+    visits = fit.study.history.visits
     code = [k for k, label in enumerate(visits.subjects) if label_key(label) == label_key(subject)]
     own = np.flatnonzero(np.isin(visits.subject, code))
     if len(own) == 0:
         raise DataError(f"There is no subject {subject!r}. Give an id from the data, such as {visits.subjects[0]}.")
     chances, path = (found[own] for found in decode(fit, rows))
-    time, size = np.asarray(visits.axis.labels(visits.time[own])), len(visits.states)
+    time = np.asarray(visits.axis.labels(visits.time[own]))
+    size = len(visits.states)
     ax = get_axes(ax)
     row, state = np.nonzero(chances > 0.005)
     ax.scatter(time[row], state, 500 * chances[row, state], alpha=0.25, linewidths=0, label="Chance of the true state")

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymarkovnp._groups import thinned
 from pymarkovnp._types import Array
 from pymarkovnp.estimate._additive import FLAT, Structure
 from pymarkovnp.estimate._climb import solve_positive
@@ -27,6 +28,7 @@ _FIRST_MESH = 16  # legs across the range of the column that crosses its own the
 _MESH_ERROR = 0.1  # standard errors by which a finer mesh may move any combination of the coefficients
 _SLIGHT_MESH_ERROR = 1.0  # below this, the smoothing that the coarser mesh chose is kept
 _MOST_REFINING = 1 / 16  # of the error, in one round
+_MESH_STEP = 1.2  # between the lengths of leg that are tried
 _MAX_REFINEMENTS = 4
 _REPORTED_MESH = 3  # parts of a leg in a reported log-likelihood, which takes only one pass and has no standard error
 _CROWDED = 0.75  # a smooth that uses this share of its wiggles needs more of them
@@ -112,12 +114,13 @@ class Fit:
 
 def _centre(study: Study, design: RateDesign, start: Start) -> Array:
     """The coefficients that come nearest to the constant rates: by the intercepts alone, where there are any."""
-    structure, predictor = design.structure, design.structure.predictor
+    structure = design.structure
+    predictor = design.structure.predictor
     free = structure.is_intercept.copy()
     for slots in predictor.index:
         own = slots[slots >= 0]
         free[own] |= ~structure.is_intercept[own].any() & (structure.order[own] == 0)
-    rows = study.history.start[:: -(-len(study.history.start) // _ROWS_FOR_CENTRE)]
+    rows = thinned(study.history.start, _ROWS_FOR_CENTRE)
     matrix = design.at(study.rows.columns, rows)
     gram = predictor.gather_square(np.kron(np.eye(len(start.theta)), matrix.T @ matrix))
     pull = predictor.gather(np.kron(start.theta, matrix.sum(axis=0)))
@@ -151,7 +154,8 @@ def _prior(study: Study, design: RateDesign, start: Start, shrink: bool) -> Prio
 
 def _mesh_error(fit: Fit) -> float:
     """How many standard errors the fit lies from that with no mesh. Halving the legs removes 3/4 of the error."""
-    study, top = fit.study, fit.top
+    study = fit.study
+    top = fit.top
     finer = path_likelihood(study.rows, fit.design, study.error_model, fit.longest, lambda legs: legs.split(2))
     change = (finer.score(top.coefficients) - top.at_top.score) * 4 / 3
     curvature = top.at_top.information + top.penalty.precision + np.eye(len(change))
@@ -166,7 +170,7 @@ def _finer_mesh(gap: Array, longest: float, share: float) -> float:
 
     aim = cubes(longest) * np.clip(share, _MOST_REFINING, 1 / 2)
     while cubes(longest) > aim:
-        longest /= 1.2
+        longest /= _MESH_STEP
     return longest
 
 

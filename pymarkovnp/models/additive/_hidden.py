@@ -15,7 +15,8 @@ from pymarkovnp.report._frames import attach
 def decode(fit: Fit, rows: Rows) -> tuple[Array, Array]:
     """The (rows, S) chances of the true states given all of a subject's rows, and the likeliest path."""
     model = fit.study.error_model
-    chances, path = [], []
+    chances = []
+    path = []
     for part in path_parts(rows, fit.design, model, fit.longest):
         if (impossible := np.isinf(part.row_llf(fit.table, fit.extras))).any():
             where = rows.history.visits.where(int(part.rows[impossible.argmax()]))

@@ -23,7 +23,8 @@ Refinement = Callable[[Legs], Legs]
 
 def are_plain_pairs(rows: Rows) -> bool:
     """Whether every row is a known state, seen at a visit or at an exactly timed entry."""
-    seen, chain = rows.sightings, rows.history.chain
+    seen = rows.sightings
+    chain = rows.history.chain
     in_doubt = seen.censored.any() or not seen.verified.all()
     return not (in_doubt or seen.lasted.any() or (chain.exact.any() and not chain.continuous))
 
@@ -50,7 +51,8 @@ def _nodes(rows: Rows, design: RateDesign, starts: Array) -> tuple[Array, Array]
 
 
 def _pair_part(rows: Rows, design: RateDesign, ends: Array) -> PairPart:
-    label, history = rows.sightings.label, rows.history
+    label = rows.sightings.label
+    history = rows.history
     matrix, node = _nodes(rows, design, ends - 1)
     cells, cell = Cells.of(label[ends - 1], label[ends], rows.gap[ends], node)
     return PairPart(history.chain, ends, matrix, cells, cell, history.visit_weight[ends])
@@ -74,7 +76,8 @@ def _path_part(
         node, example = combine(list(matrix.T), len(ends))  # rates that only jump repeat themselves
         return matrix[example], node
 
-    sightings, weight = rows.sightings.take(run), history.visit_weight[run]
+    sightings = rows.sightings.take(run)
+    weight = history.visit_weight[run]
     return PathPart.of(history.chain, error_model, run, sightings, rows.gap[run], weight, schedule, design_at)
 
 
@@ -82,7 +85,8 @@ def path_parts(
     rows: Rows, design: RateDesign, error_model: ErrorModel, longest: float, refine: Refinement | None = None
 ) -> Iterator[PathPart]:
     """The parts of the forward pass, with legs of at most `longest`, which `refine` may cut again."""
-    chain, predictor = rows.history.chain, design.structure.predictor
+    chain = rows.history.chain
+    predictor = design.structure.predictor
     slots = predictor.index.size + predictor.n_extras
     cost = (chain.n_states + 1 + rows.gap / longest) * (slots + chain.n_states * chain.n_moves)
     for run in _runs_of_subjects(rows, cost):

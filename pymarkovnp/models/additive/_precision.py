@@ -12,7 +12,8 @@ import numpy as np
 import scipy.linalg
 from scipy import special
 
-from pymarkovnp._types import Array
+from pymarkovnp._groups import thinned
+from pymarkovnp._types import TINY, Array
 from pymarkovnp.estimate._climb import Climber, Evaluation, Penalty
 from pymarkovnp.estimate._parts import sum_by
 from pymarkovnp.estimate._penalised import invert_positive
@@ -33,6 +34,10 @@ _CURVATURE_RATIO = 3.0  # how far a penalised fit's observed curvature may stray
 _INTERVAL_GAIN = 1e-6
 _TEST_GAIN = 0.05  # the step that the test takes from there makes up for the rest
 _LEAST_DF = 0.1
+_ROWS_FOR_DF = 100_000
+_BETWEEN_CLUSTERS = 0.5  # a column with this share of its variation between clusters costs a degree of freedom
+_NEGLIGIBLE = 1e-8  # a coefficient with less weight in some constraints is not among those tested
+_JITTER = 1e-12  # keeps a matrix positive definite against rounding
 _STIFF = 1e3  # a constraint is a penalty this many times stronger than the data
 
 
@@ -91,7 +96,7 @@ class Precision:
             return here.information
         prior = np.diag(self.loose_precision)
         expected = here.information + prior
-        expected[np.diag_indices_from(expected)] *= 1 + 1e-12
+        expected[np.diag_indices_from(expected)] *= 1 + _JITTER
         ratios, vectors = scipy.linalg.eigh(observed + prior, expected)
         if fit.is_penalised:
             trusted = ratios.clip(1 / _CURVATURE_RATIO, _CURVATURE_RATIO)
@@ -101,7 +106,8 @@ class Precision:
         return observed + (images * (trusted - ratios)) @ images.T
 
     def _expand(self, climber: Climber, observed: bool) -> _Quadratic:
-        coefficients, here = climber.coefficients, climber.here
+        coefficients = climber.coefficients
+        here = climber.here
         curvature = self._curvature(coefficients, here) if observed else here.information
         if not self.robust:
             return _Quadratic(coefficients, here.score, curvature, ScoreVariance.of_model(curvature))
@@ -140,19 +146,21 @@ class Precision:
         study = self.fit.study
         if study.cluster is None or not self.robust:
             return np.inf
-        rows = study.history.start[:: -(-len(study.history.start) // (5 * _MAX_UNITS))]
-        design, cluster = self.fit.design.at(study.rows.columns, rows), study.cluster[rows]
+        rows = thinned(study.history.start, _ROWS_FOR_DF)
+        design = self.fit.design.at(study.rows.columns, rows)
+        cluster = study.cluster[rows]
         count = int(study.cluster.max()) + 1
         sizes = np.maximum(np.bincount(cluster, minlength=count), 1)
         between = np.sum(sum_by(cluster, design, count) ** 2 / sizes[:, None], axis=0)
-        share = between / np.maximum(np.sum(design**2, axis=0), 1e-100)
+        share = between / np.maximum(np.sum(design**2, axis=0), TINY)
         used = self.fit.structure.predictor.table(self.fit.edf).max(axis=0)
-        return max(count - float(used @ (share > 0.5)), 2.0)
+        return max(count - float(used @ (share > _BETWEEN_CLUSTERS)), 2.0)
 
     @cached_property
     def covariance(self) -> Array:
         """The covariance of `centre`, with an allowance for the bias that the loose prior leaves."""
-        expansion, study = self._at_loose_fit, self.fit.study
+        expansion = self._at_loose_fit
+        study = self.fit.study
         precision = self.loose_precision
         inverse = invert_positive(expansion.curvature + np.diag(precision))
         inflation = 1.0 if study.cluster is None or not self.robust else study.cluster.max() / self.df
@@ -180,7 +188,7 @@ class Precision:
         is_classical = not (self.robust or fit.is_penalised)
         expansion = self._at_loose_fit if is_classical else self._at_null_fit(constraints)
         is_wiggle = fit.structure.order > 0
-        involved = np.abs(constraints).max(axis=0) > 1e-8 * np.abs(constraints).max()
+        involved = np.abs(constraints).max(axis=0) > _NEGLIGIBLE * np.abs(constraints).max()
         fixed = self._fixed_deviations(_TESTED_WIGGLE)
         precision = np.where(involved & (fit.prior.block >= 0), fixed, self._loose) ** -2.0
         inverse = invert_positive(expansion.curvature + np.diag(precision))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._errors import DataError
+from pymarkovnp._groups import thinned
 from pymarkovnp._types import Array
 from pymarkovnp.chain._schedule import Legs
 from pymarkovnp.estimate._additive import Structure, standardise
@@ -103,12 +104,15 @@ def constant_design(study: Study) -> RateDesign:
 
 def learn_design(study: Study, fenced: bool, sizes: Mapping[str, int]) -> RateDesign:
     """Learn the terms from the rows that the rates are needed at. `sizes` has those of some smooths."""
-    history, columns = study.history, study.rows.columns
-    rows, elapsed = history.start, np.zeros(len(history.start))
+    history = study.history
+    columns = study.rows.columns
+    rows = history.start
+    elapsed = np.zeros(len(history.start))
     if study.runners:  # the rates are needed up to the last visits too
         closing = np.append(np.diff(history.start) > 1, True)
         last_instant = history.gap[closing] - (not history.chain.continuous)
-        rows, elapsed = np.append(rows, rows[closing]), np.append(elapsed, last_instant)
+        rows = np.append(rows, rows[closing])
+        elapsed = np.append(elapsed, last_instant)
     table = advance(study.runners, columns, rows, elapsed)
     running = {runner.name for runner in study.runners}
     date_unit = None if history.visits.axis.is_numeric else study.reading.time_unit
@@ -121,7 +125,7 @@ def learn_design(study: Study, fenced: bool, sizes: Mapping[str, int]) -> RateDe
             factors[name] = learn_factor(written, as_values(table), date_unit, is_fenced, sizes.get(name, DEFAULT_SIZE))
 
     sample = distinct_rows(table, np.arange(len(rows)))[1]
-    sample = sample[:: -(-len(sample) // _STANDARDISING_ROWS)]
+    sample = thinned(sample, _STANDARDISING_ROWS)
     by_factor = evaluate_factors(factors, as_values(advance((), table, sample, elapsed)))
     coded = {int(n): code_side(study.terms.sides[n], factors, by_factor) for n in np.unique(study.side)}
     effects, owner = assign_effects(coded, study.side, study.shared)

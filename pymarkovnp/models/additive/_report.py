@@ -56,7 +56,8 @@ def _ratio_table(precision: Precision, alpha: float) -> Tables:
         for group in _coefficients.ratio_groups(fit)
         for column, position in enumerate(group.coefficients)
     ]
-    rows, previous = [], None
+    rows = []
+    previous = None
     for *_, position, moves in sorted(keyed):
         row = table.iloc[position]
         estimate, lower, upper = (
@@ -96,7 +97,8 @@ def _smooth_table(fit: Fit) -> Tables:
 
 
 def _error_tables(precision: Precision, alpha: float) -> Tables:
-    study, level = precision.fit.study, f"with {100 * (1 - alpha):g}% intervals"
+    study = precision.fit.study
+    level = f"with {100 * (1 - alpha):g}% intervals"
     if not study.has_errors:
         return []
     errors = _coefficients.misclassification(precision, alpha).rename(
@@ -113,7 +115,9 @@ def _rows_of(marked: Array) -> str:
 
 
 def _model_facts(surface: AdditiveSurface) -> list[tuple[str, str]]:
-    fit, study, seen = surface.fit, surface.fit.study, surface.fit.study.rows.sightings
+    fit = surface.fit
+    study = surface.fit.study
+    seen = surface.fit.study.rows.sightings
     facts = surface.setting.clock_facts()
     for runner in fit.design.runners:
         pace = f"by {runner.pace:.4g}{' days' * bool(runner.axis)} per {surface.setting.time_unit}"
@@ -143,8 +147,11 @@ def _model_notes(fit: Fit) -> list[str]:
 
 def summarize(surface: AdditiveSurface, source: AdditiveSource, alpha: float) -> Summary:
     """Put the summary together. What would be warnings become its notes."""
-    setting, fit, precision = surface.setting, surface.fit, surface.precision
-    study, history = fit.study, fit.study.history
+    setting = surface.setting
+    fit = surface.fit
+    precision = surface.precision
+    study = fit.study
+    history = fit.study.history
     labels = study.labels.levels.index()
     tables = counts_table(pd.DataFrame(history.table(len(labels)), labels, labels))
     with collect_warnings() as caught:

@@ -118,7 +118,8 @@ def assign_effects(
             owner = owners.setdefault(effect.names, np.full(len(side), -1))
             owner[moves] = shared.get(frozenset(effect.factors), np.arange(len(side)))[moves]
     for names, effect in effects.items():
-        group, has = shared.get(frozenset(effect.factors)), owners[names] >= 0
+        group = shared.get(frozenset(effect.factors))
+        has = owners[names] >= 0
         if group is not None and np.isin(group[~has], group[has]).any():
             raise DataError(
                 f"The term {effect.name} is shared by moves whose right sides give it different columns. "

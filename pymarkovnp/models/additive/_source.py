@@ -79,7 +79,8 @@ class AdditiveSource(Source):
         return rows
 
     def recorded(self, rows: pd.DataFrame, state: Array, rng: np.random.Generator) -> pd.DataFrame:
-        setting, study = self.surface.setting, self._fit.study
+        setting = self.surface.setting
+        study = self._fit.study
         if study.has_errors and study.reading.verified is not True:
             rows[setting.names[2]] = state_column(setting, draw_states(self._confusion[state], rng))
         never = np.zeros(len(rows), dtype=bool)
@@ -94,8 +95,10 @@ class AdditiveSource(Source):
         return np.where(keeps_label, seen.label, label), verified
 
     def simulate_observed(self, rng: np.random.Generator) -> pd.DataFrame:
-        setting, study = self.surface.setting, self._fit.study
-        history, lasted = study.history, study.rows.sightings.lasted
+        setting = self.surface.setting
+        study = self._fit.study
+        history = study.history
+        lasted = study.rows.sightings.lasted
         course, plan = own_appointments(history, self, lasted)
         drawn = draw_rows(setting, course, plan, draw_states(self.true_states(plan.first), rng), rng)
         label, verified = self._labels_at(drawn, rng)

@@ -81,7 +81,8 @@ def _error_start(study: Study, total_chance: float) -> Array:
 
 def _search(study: Study, crude: Array) -> Start:
     """Climb from few errors and from many. A maximum at which errors outweigh the truth has swapped labels."""
-    model, moves = study.error_model, len(crude)
+    model = study.error_model
+    moves = len(crude)
     likelihood = path_likelihood(study.rows, constant_design(study), model)
     starts = [np.append(crude, _error_start(study, chance)) for chance in _ERROR_STARTS[: 1 + study.has_errors]]
     climbers = [Climber(likelihood, start) for start in starts]

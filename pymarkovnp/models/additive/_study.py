@@ -128,7 +128,8 @@ def _rows(
 
 def _caution_about_open_ends(rows: Rows) -> None:
     """Warn if follow-up mostly ends at a dated move, and so the stay after it is not on record."""
-    seen, history = rows.sightings, rows.history
+    seen = rows.sightings
+    history = rows.history
     can_leave = np.any(seen.meaning & ~history.absorbing, axis=1)[seen.label]
     closes = np.roll(seen.opens, -1) & ~seen.opens & can_leave
     count = np.count_nonzero(closes & seen.lasted & ~seen.censored & (seen.label != np.roll(seen.label, 1)))
@@ -142,7 +143,9 @@ def _caution_about_open_ends(rows: Rows) -> None:
 
 def _caution_about_timing(rows: Rows, reading: Reading) -> None:
     """Warn if the rows look dated and are not said to be, or are said to be and cannot all be."""
-    visits, seen, chain = rows.history.visits, rows.sightings, rows.history.chain
+    visits = rows.history.visits
+    seen = rows.sightings
+    chain = rows.history.chain
     if not reading.exact:
         dated = np.append(chain.exact, np.ones(len(seen.meaning) - chain.n_states, dtype=bool))
         if never_stays(visits.subject, visits.time, visits.state, dated):

@@ -52,8 +52,10 @@ class _RunningLocal(Local):
 
 def make_setting(fit: Fit) -> Setting[AdditiveCovariates]:
     """What the results need to know of a study."""
-    study, history = fit.study, fit.study.history
-    visits, size = history.visits, history.chain.n_states
+    study = fit.study
+    history = fit.study.history
+    visits = history.visits
+    size = history.chain.n_states
     advancing = [runner.name for runner in study.runners]
     still = {name: steps for name, steps in longest_horizons(visits, history.gap).items() if name not in advancing}
     return Setting(
@@ -87,7 +89,8 @@ class AdditiveSurface(RateSurface[AdditiveCovariates]):
 
     def course(self, columns: Table, design: Array) -> Course:
         """The fitted rates ahead of some points, from their tidy columns and their design."""
-        chain, table = self.setting.chain, self.fit.table
+        chain = self.setting.chain
+        table = self.fit.table
         if self.fit.design.runners:
             return RunningRates(chain, self.fit.design, columns, table)
         return SteadyMatrices(chain, chain.matrix(design @ table.T))
@@ -95,7 +98,8 @@ class AdditiveSurface(RateSurface[AdditiveCovariates]):
     def _warn_of_extrapolation(self, points: Points, columns: Table) -> None:
         for factor in self.fit.structure.columns.factors.values():
             if isinstance(factor, Numeric):
-                x, extent = factor.measure(as_values(columns)), factor.extent
+                x = factor.measure(as_values(columns))
+                extent = factor.extent
                 margin = _SLIGHTLY_BEYOND * (extent.high - extent.low)
                 if (beyond := (x < extent.low - margin) | (x > extent.high + margin)).any():
                     is_held = factor.fenced and ((x < factor.limits[0]) | (x > factor.limits[1])).any()
@@ -113,8 +117,11 @@ class AdditiveSurface(RateSurface[AdditiveCovariates]):
         return Values(points, matrix, known, self.course(columns, points.numeric))
 
     def _local(self, points: Points, rows: Array, with_influence: bool) -> Local:
-        fit, precision, chain = self.fit, self.precision, self.setting.chain
-        predictor, design = fit.structure.predictor, points.numeric[rows]
+        fit = self.fit
+        precision = self.precision
+        chain = self.setting.chain
+        predictor = fit.structure.predictor
+        design = points.numeric[rows]
         table = predictor.table(precision.centre)
         root = np.where(predictor.index >= 0, precision.root[:, predictor.index], 0)
         influence = (root @ design.T).transpose(2, 0, 1)  # (points, terms, moves)
@@ -163,11 +170,13 @@ class AdditiveSurface(RateSurface[AdditiveCovariates]):
         self, points: Points, weights: Array, horizon: float, null: str, parts: list[Local]
     ) -> TestResult:
         """Test the mean log rates; if they change, on average over the horizon too."""
-        design, predictor = self.fit.design, self.fit.structure.predictor
+        design = self.fit.design
+        predictor = self.fit.structure.predictor
         signed = weights[0] - weights[1]
         difference = signed @ points.numeric
         if design.runners:
-            columns, rows = self.setting.design.tidy(points.frame), np.arange(len(points))
+            columns = self.setting.design.tidy(points.frame)
+            rows = np.arange(len(points))
             reach = min(horizon, min(runner.span for runner in design.runners))
             times = reach * (np.arange(_TESTED_TIMES) + 0.5) / _TESTED_TIMES
             difference = np.mean([signed @ design.at(columns, rows, np.full(len(rows), t)) for t in times], axis=0)

@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.linalg
 
 from pymarkovnp._errors import DataError
+from pymarkovnp._groups import thinned
 from pymarkovnp._types import Array
 from pymarkovnp.data._labels import show
 from pymarkovnp.inference._sandwich import FormTest
@@ -26,7 +27,8 @@ _NESTED = 1e-6  # the largest misfit of a standardised column that the larger mo
 
 def term_coefficients(fit: Fit, terms: Any) -> tuple[Array, list[Any]]:
     """The coefficients of some terms, each named by itself, by a column or as in `params`; of all if None."""
-    structure, effects = fit.structure, fit.structure.columns.effects
+    structure = fit.structure
+    effects = fit.structure.columns.effects
     if terms is None:
         terms = list(dict.fromkeys(effect.name for effect in effects if effect.factors))
     wanted = list(terms) if pd.api.types.is_list_like(terms) else [terms]
@@ -53,13 +55,15 @@ def wald_test(precision: Precision, terms: Any) -> TestResult:
 
 
 def _refuse_other_data(fit: Fit, restricted: Fit) -> None:
-    one, other = fit.study.history, restricted.study.history
+    one = fit.study.history
+    other = restricted.study.history
     if len(one.start) != len(other.start):
         raise DataError(
             f"The two fits have {len(one.start):,} and {len(other.start):,} transitions. Fit both to the same rows: "
             "drop those with a missing value in any covariate first."
         )
-    mine, theirs = fit.study.rows.sightings, restricted.study.rows.sightings
+    mine = fit.study.rows.sightings
+    theirs = restricted.study.rows.sightings
     same = [(one.gap, other.gap), (one.visit_weight, other.visit_weight), (one.chain.exact, other.chain.exact)]
     same += [(mine.label, theirs.label), (mine.lasted, theirs.lasted), (mine.verified, theirs.verified)]
     if not all(np.array_equal(*pair) for pair in same) or one.chain.continuous != other.chain.continuous:
@@ -79,10 +83,12 @@ def _refuse_other_data(fit: Fit, restricted: Fit) -> None:
 def _restrictions(fit: Fit, restricted: Fit) -> Array:
     """The constraints on the larger model's coefficients that make it the restricted one."""
     history = fit.study.history
-    pairs = np.arange(len(history.start))[:: -(-len(history.start) // _ROWS_FOR_NESTING)]
-    rows, elapsed = history.start[pairs], history.gap[pairs] * (pairs % 3) / 3
+    pairs = thinned(np.arange(len(history.start)), _ROWS_FOR_NESTING)
+    rows = history.start[pairs]
+    elapsed = history.gap[pairs] * (pairs % 3) / 3
     large, small = (one.design.at(one.study.rows.columns, rows, elapsed) for one in (fit, restricted))
-    own, other = fit.structure.predictor, restricted.structure.predictor
+    own = fit.structure.predictor
+    other = restricted.structure.predictor
     # Both models' θ, move by move, in one orthonormal basis of the rows.
     both = np.asarray(np.linalg.qr(np.hstack([large, small]) / np.sqrt(len(rows)), mode="r"))
     moves = np.eye(history.chain.n_moves)
@@ -100,7 +106,8 @@ def _restrictions(fit: Fit, restricted: Fit) -> Array:
 
 def compare_lr_test(precision: Precision, restricted: Fit) -> TestResult:
     """See `AdditiveResults.compare_lr_test`."""
-    fit, notes = precision.fit, []
+    fit = precision.fit
+    notes = []
     _refuse_other_data(fit, restricted)
     if fit.structure.order.any():
         result = precision.test_result(_LR_NAME, _LR_NULL, _restrictions(fit, restricted))

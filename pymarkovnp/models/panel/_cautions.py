@@ -13,7 +13,9 @@ _SEPARATED = 10.0  # the change in a log rate across a range, which is 20,000-fo
 
 def fit_cautions(transitions: Transitions, fit: StrataFit) -> list[str]:
     """The warnings of `fit`, which the summary repeats."""
-    data, setting, options = transitions.data, transitions.setting, fit.options
+    data = transitions.data
+    setting = transitions.setting
+    options = fit.options
     cautions = [NO_STAY] if never_stays(data.subject, data.time, data.state, setting.chain.exact) else []
     if options.chosen[-1] != GIVEN:
         cautions += ignored_terms(setting, options)
@@ -36,11 +38,14 @@ def _separation(setting: Setting, fit: StrataFit) -> list[str]:
     """A caution if a log-linear fit changes some move over 20,000-fold across a covariate's range."""
     for smoother in fit.smoothers if fit.options.log_linear else ():
         if smoother is not None:
-            covariates, chain, labels = smoother.pairs.covariates, setting.chain, setting.states.labels
+            covariates = smoother.pairs.covariates
+            chain = setting.chain
+            labels = setting.states.labels
             reach = np.abs(smoother.fit(covariates[:1]).slopes[0]) * np.ptp(covariates, axis=0)[:, None]
             if reach.max() > _SEPARATED:
                 term, move = divmod(int(reach.argmax()), chain.n_moves)
-                name, ends = setting.design.numeric_names[term], (chain.source[move], chain.target[move])
+                name = setting.design.numeric_names[term]
+                ends = (chain.source[move], chain.target[move])
                 return [
                     f"The effect of {name} on the move from {labels[ends[0]]!r} to {labels[ends[1]]!r} is extreme, "
                     "and may have no finite estimate: at some values the data show that move never, or always. "

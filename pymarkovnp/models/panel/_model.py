@@ -254,13 +254,18 @@ class PanelMarkov:
             The fit.
         """
         transitions = self._transitions
-        setting, pairs, chain = transitions.setting, transitions.pairs, transitions.setting.chain
+        setting = transitions.setting
+        pairs = transitions.pairs
+        chain = transitions.setting.chain
         check_method(chain, method, degree, gaps, regularization, not chain.continuous and pairs.gap.max() == 1)
-        widths, weigher = read_bandwidths(bandwidth, setting.design.numeric_names), get_kernel(kernel)
+        widths = read_bandwidths(bandwidth, setting.design.numeric_names)
+        weigher = get_kernel(kernel)
         degrees = _degrees(setting.design, method, degree, widths)
         if 1 in degrees:
             transitions, source = transitions.with_interactions(np.isinf(widths))
-            setting, pairs, widths = transitions.setting, transitions.pairs, widths[source]
+            setting = transitions.setting
+            pairs = transitions.pairs
+            widths = widths[source]
         used_gaps = np.array([]) if chain.continuous else choose_gaps(gaps, *np.unique(pairs.gap, return_counts=True))
         rows = split_strata(transitions.stratum, len(setting.design.strata))
         strata = [pairs] if len(rows) == 1 else [pairs.take(part) for part in rows]

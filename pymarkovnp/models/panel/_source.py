@@ -60,10 +60,13 @@ class PanelSource(KernelSource):
         return self.fit.llf * self.mean_weight
 
     def simulate_observed(self, rng: np.random.Generator) -> pd.DataFrame:
-        setting, history, data = self.surface.setting, self.transitions.history, self.transitions.data
+        setting = self.surface.setting
+        history = self.transitions.history
+        data = self.transitions.data
         course, plan = own_appointments(history, self, np.zeros(len(data.time), dtype=bool))
         drawn = draw_rows(setting, course, plan, data.state[data.first_visits], rng)
-        subject, state = own_subjects(history, drawn.visit), state_column(setting, drawn.state)
+        subject = own_subjects(history, drawn.visit)
+        state = state_column(setting, drawn.state)
         return row_frame(setting, subject, drawn.time, state, data.columns.iloc[drawn.visit])
 
     def gof_test(self, groups: int | None) -> TestResult:
@@ -85,7 +88,8 @@ class PanelSource(KernelSource):
         return history_facts(self.transitions.history)
 
     def notes(self) -> list[str]:
-        transitions, pairs = self.transitions, self.transitions.pairs
+        transitions = self.transitions
+        pairs = self.transitions.pairs
         few_subjects = pairs.cluster[-1] + 1 == len(pairs) > len(np.unique(pairs.subject))
         notes = history_notes(transitions.history, transitions.setting.table, few_subjects)
         return notes + fit_cautions(transitions, self.fit)

@@ -109,7 +109,9 @@ def damaged(path: str | os.PathLike[str], what: str) -> DataError:
 
 def _extent(entry: Mapping[str, Any]) -> tuple[int, int]:
     """Where an array's bytes begin and end."""
-    dtype, shape, offset = entry["dtype"], entry["shape"], entry["offset"]
+    dtype = entry["dtype"]
+    shape = entry["shape"]
+    offset = entry["offset"]
     sizes = [offset, *shape]
     if not _TYPES.fullmatch(dtype) or len(shape) > _MAX_AXES or not all(map(is_count, sizes)):
         raise ValueError("an array has a wrong type, shape or offset")

@@ -66,7 +66,9 @@ def _at_column(column: pd.Series, kind: ColumnKind) -> dict[str, Any]:
 
 
 def _read_at_column(stored: Mapping[str, Any]) -> tuple[pd.Series, ColumnKind]:
-    name, kind, values = stored["name"], stored["kind"], stored["values"]
+    name = stored["name"]
+    kind = stored["kind"]
+    values = stored["values"]
     if kind == "time":
         timeline = read_timeline(stored["times"])
         return timeline.values(values), ColumnKind(name, kind, timeline.day_first)
@@ -127,7 +129,8 @@ def _compared(plan: StreamPlan) -> dict[str, Any]:
 
 def first_difference(one: StreamPlan, other: StreamPlan) -> str | None:
     """The first entry of their descriptions that keeps two accumulators from being merged."""
-    mine, theirs = _compared(one), _compared(other)
+    mine = _compared(one)
+    theirs = _compared(other)
     if differing := [key for key in mine if mine[key] != theirs[key]]:
         return differing[0]
     grids = zip(one.reader.design.grids, other.reader.design.grids, strict=True)

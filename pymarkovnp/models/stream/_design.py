@@ -176,8 +176,11 @@ def design_from_points(
     columns, kinds = _read_at(formula, at, kinds)
     at = pd.DataFrame({name: columns[name] for name in at.columns if name in columns}, index=at.index)
     values = {Variable(name): column for name, column in columns.items()}
-    numeric_terms, axes = [], []
-    categorical_terms, levels, codes = [], [], []
+    numeric_terms = []
+    axes = []
+    categorical_terms = []
+    levels = []
+    codes = []
     for term in formula.terms:
         result = evaluate_rowwise(term, values)
         if is_smoothed(term, result):

@@ -53,14 +53,16 @@ def weighted_sums(weights: Array, values: Array) -> Array:
 
 def pool(surface: RateSurface, parts: Iterable[Local], measure: Measure, weights: Array) -> Linearised:
     """The law of some averages of a measure, with (averages, points) `weights`. The parts must have influences."""
-    value = shift = 0.0
+    value: Array | float = 0.0
+    shift: Array | float = 0.0
     pieces = []
     for part in parts:
-        found, share = part.follow(measure), weights[:, part.rows]
+        found = part.follow(measure)
+        share = weights[:, part.rows]
         assert found.terms is not None
         lengths = np.maximum(np.linalg.norm(found.terms, axis=1), _NO_LENGTH)
         pieces.append(weighted_sums(share, found.terms * (found.error / lengths)[:, None]))
-        value = value + weighted_sums(share, found.value)  # type: ignore[assignment]
-        shift = shift + weighted_sums(share, found.shift)  # type: ignore[assignment]
+        value = value + weighted_sums(share, found.value)
+        shift = shift + weighted_sums(share, found.shift)
     terms = np.concatenate(pieces, axis=1) if surface.independent_parts else np.sum(pieces, axis=0)
     return Linearised(np.asarray(value), np.asarray(shift), np.linalg.norm(terms, axis=1), terms)

@@ -44,7 +44,8 @@ class Groups:
 
     def grouping(self, pairs: Array) -> Grouping:
         """The grouping of some of the pairs, as `Records` takes it."""
-        member, breaks = self.member, np.asarray(self.breaks)
+        member = self.member
+        breaks = np.asarray(self.breaks)
         if member is None:
             return lambda _, time: np.searchsorted(breaks, time)[:, None]
         return lambda records, _: member[pairs[records]]
@@ -69,7 +70,8 @@ def group_count(groups: int | None, nobs: int, chain: Chain, most: int) -> int:
 
 def span_labels(values: Array, breaks: Array, show_one: object = None) -> list[str]:
     """The range of the values in each group."""
-    group, text = np.searchsorted(breaks, values), show_one if callable(show_one) else "{:.4g}".format
+    group = np.searchsorted(breaks, values)
+    text = show_one if callable(show_one) else "{:.4g}".format
     ends = pd.Series(values).groupby(group).agg(["min", "max"]).to_numpy()
     return [text(low) if text(low) == text(high) else f"{text(low)} to {text(high)}" for low, high in ends]
 
@@ -87,7 +89,8 @@ def by_gap(
 
 def by_previous_state(history: History) -> Groups | TestResult:
     """Groups by the state at the visit before the origin, or why there can be none."""
-    name, null = "Test of the Markov property", "Given the last state, the state before it does not matter."
+    name = "Test of the Markov property"
+    null = "Given the last state, the state before it does not matter."
     labels = history.visits.states.labels
     follows = np.diff(history.start, prepend=-2) == 1
     previous = np.roll(history.origin, 1)
@@ -99,9 +102,12 @@ def by_previous_state(history: History) -> Groups | TestResult:
 
 def by_period(history: History, groups: int | None) -> Groups | TestResult:
     """Groups by the time at which the interval starts, or why there can be none."""
-    name, null = "Test of time homogeneity", "The chain does not change with time."
-    visits, start = history.visits, history.start
-    time, axis = visits.time[start], visits.axis
+    name = "Test of time homogeneity"
+    null = "The chain does not change with time."
+    visits = history.visits
+    start = history.start
+    time = visits.time[start]
+    axis = visits.axis
     if axis.name in visits.columns:
         reason = f"The formula already lets the chain change with {axis.name!r}. Use covariate_test() on that term."
         return untestable(name, null, reason)
@@ -179,7 +185,8 @@ class CellReporter:
         """
         if refusal := self.too_large(groups):
             return refusal
-        chain, count = self.setting.chain, len(groups.labels)
+        chain = self.setting.chain
+        count = len(groups.labels)
         cluster = units if len(np.unique(units)) >= _MIN_SUBJECTS else None
         notes = [_FEW_SUBJECTS] if cluster is None else []
         found = cell_test(chain, list(records(groups, cluster)), count, shared_misfit=True)

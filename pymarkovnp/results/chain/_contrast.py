@@ -65,7 +65,8 @@ def _difference_limits(found: Linearised, own: Array) -> Array:
     """Combine the two sides' `own` (2, 2, entries) limits, by Newcombe's method with their correlation."""
     assert found.terms is not None
     centre = np.clip(found.value + found.shift, own[0], own[1])
-    below, above = centre - own[0], own[1] - centre
+    below = centre - own[0]
+    above = own[1] - centre
     unit = found.terms / np.maximum(found.error, _NO_LENGTH)[:, None]
     correlation = np.sum(unit[0] * unit[1], axis=0).clip(-1, 1)
 
@@ -94,7 +95,8 @@ def _sides(surface: RateSurface, a: At, b: At, average: bool) -> tuple[list[Popu
         raise DataError("contrast() compares two values of the covariates, and the formula has none. Add one.")
     if average:
         return [Population.of(surface, a), Population.of(surface, b)], ["the rows of a", "the rows of b"]
-    one, two = surface.points(a), surface.points(b)
+    one = surface.points(a)
+    two = surface.points(b)
     if len(one) != 1 or len(two) != 1:
         raise DataError(
             f"a and b must each be one point, but have {len(one)} and {len(two)}. Give single values, "
@@ -106,7 +108,8 @@ def _sides(surface: RateSurface, a: At, b: At, average: bool) -> tuple[list[Popu
 def contrast(surface: RateSurface, a: At, b: At, horizon: Any, alpha: float, average: bool, which: str) -> Contrast:
     """See `ChainResults.contrast`."""
     check_choice("which", which, ("probability", "time"))
-    setting, critical = surface.setting, surface.widened(normal_critical(alpha))
+    setting = surface.setting
+    critical = surface.widened(normal_critical(alpha))
     steps = setting.horizon(horizon, endless=which == "time")
     lone = Horizons(np.array([steps]), None)
     quantity = time_in_states(setting, lone, 0.0) if which == "time" else transitions(surface, lone)

@@ -125,7 +125,8 @@ class SteadyParameters(Course):
     theta: Array
 
     def transitions(self, horizon: Array, halted: Array | None = None) -> Array:
-        chain, count = self.chain, len(self.theta)
+        chain = self.chain
+        count = len(self.theta)
         numbers = 4 * len(horizon) * self.theta.size * chain.n_states**2
         check_memory(numbers, f"Intervals at {count:,} points", "Use fewer points.")
         theta = without_exits(chain, self.theta, halted)
@@ -155,20 +156,26 @@ class SteadyMatrices(Course):
         return np.stack(found, axis=1)[:, None]
 
     def occupancy(self, horizon: Array, discount: float, halted: Array | None = None) -> list[Stretch]:
-        chain, matrix = self.chain, self._halting(halted)
+        chain = self.chain
+        matrix = self._halting(halted)
         made = matrix[:, chain.source, chain.target] > 0
         theta = np.where(made, chain.parameters(matrix), -np.inf)
         patterns, pattern = np.unique(made, axis=0, return_inverse=True)
         stretches = [Stretch.empty(len(matrix), 0, chain.n_states, timed=True) for _ in horizon]
         for number, moves in enumerate(patterns):
-            rows, links = np.flatnonzero(pattern == number), chain.drift(1.0 * moves) > 0
+            rows = np.flatnonzero(pattern == number)
+            links = chain.drift(1.0 * moves) > 0
             for stretch, steps in zip(stretches, horizon, strict=True):
                 stretch.put(rows, _occupancy(chain, theta[rows], links, steps, discount, False))
         return stretches
 
     def step(self, travellers: Travellers, rng: np.random.Generator) -> tuple[Array, Array]:
-        chain, matrices = self.chain, self.matrix
-        point, before, gap, dated = travellers.point, travellers.state, travellers.gap, travellers.dated
+        chain = self.chain
+        matrices = self.matrix
+        point = travellers.point
+        before = travellers.state
+        gap = travellers.gap
+        dated = travellers.dated
         is_timed = chain.exact.any() or dated.any()
         if chain.continuous and (is_timed or np.abs(matrices).max() * gap.max() < _MAX_JUMPS):
             state, moved_at = run_until(matrices, point, before, gap, rng, dated)

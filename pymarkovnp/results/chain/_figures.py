@@ -36,7 +36,8 @@ def plot_fit(
     alpha: float,
 ) -> Axes:
     """See `ChainResults.plot`."""
-    setting, states = surface.setting, surface.setting.states
+    setting = surface.setting
+    states = surface.setting.states
     shown = setting.chain.allowed if ends is None else np.tile(state_mask(states, ends), (len(states), 1))
     shown = shown & (~setting.absorbing if origins is None else state_mask(states, origins))[:, None]
     if not shown.any():
@@ -77,7 +78,8 @@ def _starting_chances(surface: RateSurface, source: Source, start: Any) -> Array
 
 def _shares(surface: RateSurface, times: Array, starting: Array, sums: Array) -> Quantity:
     """Some (S, curves) sums of the states' chances over time, from these starting chances."""
-    size, starts = len(starting), np.flatnonzero(starting)
+    size = len(starting)
+    starts = np.flatnonzero(starting)
     matrices = transitions(surface, Horizons(times, None))
 
     def summed(entries: Array) -> Array:

@@ -50,9 +50,11 @@ def at_each_point(surface: RateSurface, values: Values, quantity: Quantity, alph
 
 def on_average(surface: RateSurface, at: At, quantity: Quantity, alpha: float) -> pd.DataFrame:
     """The quantity's mean over the rows of `at`, which are taken as fixed."""
-    critical, chain = surface.widened(normal_critical(alpha)), surface.setting.chain
+    critical = surface.widened(normal_critical(alpha))
+    chain = surface.setting.chain
     population = Population.of(surface, at)
-    points, weights = population.points, population.weight[None]
+    points = population.points
+    weights = population.weight[None]
     estimate = weighted_sums(weights, quantity.estimate(surface.checked_values(points), population.weight))
     limits = np.full((2, *estimate.shape), np.nan)
     if not np.isnan(estimate).all() and not too_many_moves(chain):

@@ -72,7 +72,8 @@ def _probability_limits(surface: RateSurface, form: ClosedForm, critical: float,
 
 def stationary_distribution(surface: RateSurface, at: At, alpha: float) -> pd.DataFrame:
     """See `ChainResults.stationary_distribution`."""
-    setting, critical = surface.setting, normal_critical(alpha)
+    setting = surface.setting
+    critical = normal_critical(alpha)
     seen = (setting.table.sum(axis=0) + setting.table.sum(axis=1) > 0) | setting.chain.allowed.any(axis=0)
 
     def classes(links: Array) -> list[Array]:
@@ -119,7 +120,8 @@ def _no_absorbing_state(states: Levels, table: Array) -> DataError:
 
 def absorption_probabilities(surface: RateSurface, at: At, alpha: float) -> pd.DataFrame:
     """See `ChainResults.absorption_probabilities`."""
-    setting, critical = surface.setting, normal_critical(alpha)
+    setting = surface.setting
+    critical = normal_critical(alpha)
     each_state = np.eye(len(setting.states), dtype=bool)
     absorbing = np.flatnonzero(setting.absorbing)
     if len(absorbing) == 0:
@@ -144,8 +146,10 @@ def absorption_probabilities(surface: RateSurface, at: At, alpha: float) -> pd.D
 
 def sojourn_times(surface: RateSurface, at: At, alpha: float) -> pd.DataFrame:
     """See `ChainResults.sojourn_times`. The interval is that of the rate of leaving, inverted."""
-    setting, chain = surface.setting, surface.setting.chain
-    critical, values = surface.widened(normal_critical(alpha)), surface.at(at)
+    setting = surface.setting
+    chain = surface.setting.chain
+    critical = surface.widened(normal_critical(alpha))
+    values = surface.at(at)
     if not values.course.is_steady:
         return at_each_point(surface, values, _occupancy.stay_lengths(setting), alpha)
 
@@ -192,8 +196,11 @@ def first_passage_times(surface: RateSurface, at: At, to: Any, alpha: float, see
     """See `ChainResults.first_passage_times`."""
     from scipy.stats import qmc
 
-    setting, critical = surface.setting, normal_critical(alpha)
-    chain, states, size = setting.chain, setting.states, len(setting.states)
+    setting = surface.setting
+    critical = normal_critical(alpha)
+    chain = setting.chain
+    states = setting.states
+    size = len(setting.states)
     targets = list(np.arange(size)[:, None]) if to is None else [np.flatnonzero(state_mask(states, to))]
     if len(targets[0]) == 0:
         raise DataError("to is empty. Give a state or a list of states.")

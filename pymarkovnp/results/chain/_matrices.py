@@ -24,7 +24,8 @@ _SHORTEST_HORIZON = 1e-100
 
 def transition_matrices(values: Values, horizon: Array) -> Array:
     """(points, horizons, S, S) estimates, with NaN for a row that has no data or leans on one that has none."""
-    course, known = values.course, values.known[:, None]
+    course = values.course
+    known = values.known[:, None]
     result = course.transitions(horizon)[:, 0]
     if not known.all():
         on_the_way = horizon if course.chain.continuous else np.maximum(np.ceil(horizon) - 1, 0)
@@ -102,7 +103,8 @@ def transition_limits(
     surface: RateSurface, values: Values, horizons: Horizons, alpha: float, band: bool = False, seed: Seed = 0
 ) -> dict[str, Array]:
     """The columns ``estimate``, ``lower`` and ``upper``, each of shape (points, horizons × S²)."""
-    points, critical = values.points, normal_critical(alpha)
+    points = values.points
+    critical = normal_critical(alpha)
     estimate = transitions(surface, horizons).estimate(values, None)
     if (limits := surface.plain_limits(values, estimate, horizons.steps, critical)) is not None:
         return with_limits(estimate, limits)
@@ -125,7 +127,8 @@ def transition_limits(
 
 def move_limits(surface: RateSurface, values: Values, alpha: float) -> dict[str, Array]:
     """The same columns, of shape (points, moves), for each move's rate or its probability in one step."""
-    chain, critical = surface.setting.chain, surface.widened(normal_critical(alpha))
+    chain = surface.setting.chain
+    critical = surface.widened(normal_critical(alpha))
     if not chain.continuous:
         columns = transition_limits(surface, values, Horizons(np.ones(1), None), alpha)
         return {name: column[:, chain.source * chain.n_states + chain.target] for name, column in columns.items()}

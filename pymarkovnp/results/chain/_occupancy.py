@@ -61,7 +61,8 @@ def time_in_states(setting: Setting, horizons: Horizons, discount: float) -> Qua
     """See `ChainResults.time_in_states`."""
     if isinstance(discount, bool) or not isinstance(discount, Real) or not 0 <= float(discount) < np.inf:
         raise DataError(f"discount={discount!r} must be a rate of 0 or more, such as 0.03 for 3% a unit of time.")
-    steps, size = horizons.steps, len(setting.states)
+    steps = horizons.steps
+    size = len(setting.states)
     starts = np.flatnonzero(~setting.absorbing)
     origin = np.repeat(starts, size)
 

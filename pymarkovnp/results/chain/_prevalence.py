@@ -39,7 +39,8 @@ class Cohort:
     @cached_property
     def since(self) -> Array:
         """The time at the end of each pair."""
-        time, start = self.history.visits.time, self.history.start
+        time = self.history.visits.time
+        start = self.history.start
         return time[start + 1] - np.repeat(time[start[self.opening]], self.closing - self.opening + 1)
 
     @property
@@ -55,7 +56,8 @@ class Cohort:
 
     def observed(self, horizon: Array) -> Array:
         """(horizons, S): the subjects in their last known states, while followed or once absorbed."""
-        history, size = self.history, self.history.chain.n_states
+        history = self.history
+        size = self.history.chain.n_states
         visits = history.visits
         known = pd.Series(visits.state).where(visits.state < size).groupby(visits.subject).ffill()
         state = known.fillna(size).to_numpy(np.intp)
@@ -88,7 +90,8 @@ class Cohort:
 
 def prevalence(setting: Setting, source: Source, times: Any) -> pd.DataFrame:
     """See `ChainResults.prevalence`."""
-    cohort, size = Cohort(source.history("prevalence()")), len(setting.states)
+    cohort = Cohort(source.history("prevalence()"))
+    size = len(setting.states)
     if times is None:
         horizon = cohort.default_times(_DEFAULT_TIMES)
     else:

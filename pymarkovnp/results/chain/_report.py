@@ -49,8 +49,10 @@ def history_facts(history: History) -> list[tuple[str, str]]:
 
 def _lone_moves(history: History) -> list[str]:
     """The moves between known states that only one subject made."""
-    labels, subject = history.visits.states.labels, history.visits.subject[history.start]
-    origin, destination = history.origin, history.destination
+    labels = history.visits.states.labels
+    subject = history.visits.subject[history.start]
+    origin = history.origin
+    destination = history.destination
     moved = (origin != destination) & (np.maximum(origin, destination) < len(labels))
     movers = pd.Series(subject[moved]).groupby([origin[moved], destination[moved]]).agg(["min", "max"])
     lone = movers.index[movers["min"] == movers["max"]] if subject[0] != subject[-1] else []
@@ -69,7 +71,8 @@ def history_notes(
     history: History, table: np.ndarray, few_subjects: bool, advancing: tuple[str, ...] = ()
 ) -> list[str]:
     """What a reader of the summary should know about the data."""
-    visits, start = history.visits, history.start
+    visits = history.visits
+    start = history.start
     notes = list(visits.tally.notes)
     codes = {name: pd.factorize(column)[0] for name, column in visits.columns.items() if name not in advancing}
     if changing := [name for name, code in codes.items() if (code[start] != code[start + 1]).any()]:
@@ -97,13 +100,15 @@ def reference_points(setting: Setting) -> pd.DataFrame:
 
 def rates_table(surface: RateSurface, values: Values, alpha: float) -> tuple[str, pd.DataFrame]:
     """The moves' rates, or their chances in a step, with a title."""
-    setting, chain = surface.setting, surface.setting.chain
+    setting = surface.setting
+    chain = surface.setting.chain
     title = f"Transition rates per {setting.time_unit}" if chain.continuous else "Probabilities of moving in one step"
     if chain.n_moves > MAX_MOVES:
         matrices = np.where(values.known[:, :, None], values.matrix, np.nan)
         columns = {"estimate": matrices[:, chain.source, chain.target]}
     else:
-        columns, title = move_limits(surface, values, alpha), f"{title}, with {100 * (1 - alpha):g}% intervals"
+        columns = move_limits(surface, values, alpha)
+        title = f"{title}, with {100 * (1 - alpha):g}% intervals"
     keys = {"from": setting.states.take(chain.source), "to": setting.states.take(chain.target)}
     points = values.points
     groups = points.frame.filter(list(setting.design.two_valued)).select_dtypes(float)

@@ -43,11 +43,16 @@ class Drawn:
 
 def draw_rows(setting: Setting, course: Course, plan: Appointments, start: Array, rng: np.random.Generator) -> Drawn:
     """Follow each subject from its `start` until its last visit or an absorbing state."""
-    visit, now, state = plan.first, plan.time[plan.first], start
+    visit = plan.first
+    now = plan.time[plan.first]
+    state = start
     last = np.append(plan.first[1:], len(plan.time)) - 1
     rows = [(visit, now, state)]
     while (going := (visit < last) & ~setting.absorbing[state]).any():
-        visit, now, state, last = visit[going], now[going], state[going], last[going]
+        visit = visit[going]
+        now = now[going]
+        state = state[going]
+        last = last[going]
         gap = plan.time[visit + 1] - now
         gap = gap if setting.chain.continuous else np.rint(gap)
         elapsed = plan.elapsed[visit] + now - plan.time[visit]
@@ -69,7 +74,8 @@ def state_column(setting: Setting, state: Array) -> Any:
 
 def row_frame(setting: Setting, subject: Any, time: Array, state: Any, covariates: pd.DataFrame) -> pd.DataFrame:
     """Rows under the data's own column names."""
-    names, times = setting.names, setting.axis.labels(time)
+    names = setting.names
+    times = setting.axis.labels(time)
     if setting.axis.is_numeric and not setting.chain.continuous and (times == np.rint(times)).all():
         times = times.astype(np.int64)
     own = {names[0] or "subject": subject, names[1]: times, names[2]: state}
@@ -123,7 +129,8 @@ def simulate_new(
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """New subjects on one schedule."""
-    setting, size = surface.setting, len(surface.setting.states)
+    setting = surface.setting
+    size = len(surface.setting.states)
     schedule = _schedule(setting, times, at)
     points = surface.points(at)
     count = len(points) if n_subjects is None else check_count("n_subjects", n_subjects)

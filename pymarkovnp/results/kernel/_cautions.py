@@ -86,7 +86,8 @@ def thin_strata(
 
 def model_notes(setting: Setting, options: Options) -> list[str]:
     """Notes for the summary on where the fit has more or less in it than the formula suggests."""
-    design, notes = setting.design, ignored_terms(setting, options)
+    design = setting.design
+    notes = ignored_terms(setting, options)
     factors = len(design.categorical_terms) + bool(design.numeric_terms)
     if len(design.strata) > 1 and factors > 1:
         notes.append(
@@ -108,7 +109,8 @@ def zero_rates(chain: Chain, values: Values) -> Array:
 
 def _name_moves(setting: Setting, marked: Array) -> str:
     """In words, the moves that are marked at any of (points, moves)."""
-    labels, chain = setting.states.labels, setting.chain
+    labels = setting.states.labels
+    chain = setting.chain
     moves = [f"{labels[chain.source[k]]} to {labels[chain.target[k]]}" for k in np.flatnonzero(marked.any(axis=0))]
     return ", ".join(moves[:_MOST_LISTED]) + (", ..." if len(moves) > _MOST_LISTED else "")
 

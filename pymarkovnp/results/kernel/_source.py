@@ -50,11 +50,13 @@ class KernelSource(Source):
         return self.llf()
 
     def log_score(self, data: Any) -> pd.Series:
-        surface, setting = self.surface, self.surface.setting
+        surface = self.surface
+        setting = self.surface.setting
         history = History.of_new(self.reader.read(data), setting.chain, setting.absorbing)
         starts = history.visits.columns.iloc[history.start]
         points, point = distinct_points(surface.setting.design.points(starts))
-        values, chain = surface.values(points), setting.chain
+        values = surface.values(points)
+        chain = setting.chain
         made = values.matrix[:, chain.source, chain.target] > 0
         theta = np.where(made, chain.parameters(values.matrix), -np.inf)
         by_pair = pair_llf(chain, theta, point, history.origin, history.destination, history.gap)
