@@ -215,3 +215,39 @@ class TransitionRecord:
     at: pd.DataFrame
     points: Array
     support: tuple[float, float]  # on which the estimate is then conditioned
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceRecord:
+    """The Student likelihood of an additive density's location or log scale, and its result."""
+
+    df: float
+    worth: float  # the factor on the likelihood
+    weight: Array  # of each row's residual
+    penalty: Array
+    information: Array  # a multiple of the weighted design's Gram matrix
+    is_flexible: Array  # marks the columns that are drawn in if later rows do not favour them
+    coefficients: Array
+
+
+@dataclass(frozen=True, eq=False)
+class LocationScaleRecord:
+    """A `TransitionDensity` fit by the additive method. The response is counted in `unit` from `origin`."""
+
+    origin: float
+    unit: float
+    y: Array
+    design: Array
+    stretch: Array  # of the record, for each row
+    first_checked: int  # the first stretch that is predicted from those before it
+    doubt: float  # the standard errors by which the flexible fit's share is lowered
+    location: SurfaceRecord
+    log_scale: SurfaceRecord
+    other_residuals: Array  # standardised, of the rows that the coefficients were not fitted to
+    widening: float  # of the residuals, for the error of the fit
+    law: dict[str, float]  # the smoothing of the residuals
+    support: Array
+    has_volatility: bool
+    at: pd.DataFrame  # the points within the range of the data
+    design_at: Array
+    n_beyond: int  # the other points

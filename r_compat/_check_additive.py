@@ -8,12 +8,11 @@ import pandas as pd
 from pymarkovnp._door import Array, At, record_of, records
 from r_compat._derived import check_derived
 from r_compat._errors import RError
-from r_compat._likelihood import DEVIANCE_TOLERANCE, STOPPED_ELSEWHERE
+from r_compat._likelihood import COEFFICIENT_TOLERANCE, DEVIANCE_TOLERANCE, STOPPED_ELSEWHERE
 from r_compat._report import OWN, UNCHECKED, Ledger, describe, moves, places
 from r_compat._session import call, script
 
 # Tolerances, in standard errors.
-COEFFICIENT_TOLERANCE = 0.02  # a penalised fit stops within about 0.005 of its maximum
 _ERROR_TOLERANCE = 0.02  # msm's Hessian comes from differences
 _OWN_SMOOTH_TOLERANCE = 1.0  # mgcv has other knots, and no prior on the smoothness
 

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from pymarkovnp._door import At, record_of, records
+from r_compat._errors import RError
+from r_compat._likelihood import COEFFICIENT_TOLERANCE
 from r_compat._report import OWN, Ledger, describe, places
 from r_compat._session import call, script
 
@@ -13,6 +15,7 @@ _TOLERANCE = 1e-5  # for a density, relative to its peak
 # The stationary estimate is normalised and integrated on a grid, and R's is another.
 _STATIONARY_PDF_TOLERANCE = 2e-4
 _STATIONARY_CDF_TOLERANCE = 5e-4
+_ADDITIVE_TOLERANCE = 2e-3  # both sides search for the surfaces, and ours bins the residuals
 _FAR = 1e100  # in place of an infinite end of the support
 _SPREAD = "The data are rounded. R is given them as pymarkovnp spreads them over their rounding intervals."
 
@@ -44,11 +47,15 @@ def _compare_stationary(ledger: Ledger, results: Any, fit: records.StationaryRec
 
 def check_transition(ledger: Ledger, results: Any, at: At) -> None:
     """Estimate again with the chosen smoothing, and compare the density and distribution at our quantiles."""
-    if not (fits := record_of(results, at)):
-        ledger.skip("the additive method", "Only the kernel and the quotient are recomputed in R.")
-    for fit in fits:
-        _compare_transition(ledger, results, fit)
-    ledger.skip("the choice of method and smoothing", "R is given the bandwidths or spaces, and the lattices.")
+    record = record_of(results, at)
+    if isinstance(record, records.LocationScaleRecord):
+        _compare_additive(ledger, results, record)
+        given = "the columns, the rows' weights, the penalties and the residuals' smoothing"
+    else:
+        for fit in record:
+            _compare_transition(ledger, results, fit)
+        given = "the bandwidths or spaces, and the lattices"
+    ledger.skip("the choice of method and smoothing", f"R is given {given}.")
     ledger.skip_inference("forecasts, intervals, bands and tests")
 
 
@@ -67,3 +74,28 @@ def _compare_transition(ledger: Ledger, results: Any, fit: records.TransitionRec
     peak = np.nan_to_num(found["pdf"]).max(axis=1, keepdims=True)
     ledger.compare("pdf", where, results.pdf(values, fit.at).T, found["pdf"], _TOLERANCE * peak, OWN)
     ledger.compare("cdf", where, results.cdf(values, fit.at).T, found["cdf"], _TOLERANCE, OWN)
+
+
+def _compare_additive(ledger: Ledger, results: Any, fit: records.LocationScaleRecord) -> None:
+    ledger.require("mgcv")
+    values = results.quantile(_LEVELS[:, None], fit.at) if len(fit.at) else np.empty((len(_LEVELS), 0))
+    try:
+        found = call(script("location_scale"), fit=fit, values=values.T)
+    except RError as error:
+        ledger.skip("the location and the scale", str(error), essential=True)
+        return
+    for name, surface in (("location", fit.location), ("log_scale", fit.log_scale)):
+        quantity = f"coefficient of the {name.replace('_', ' ')}"
+        columns = [f"column {k}" for k in range(len(surface.coefficients))]
+        tolerance = COEFFICIENT_TOLERANCE * np.sqrt(np.diag(np.linalg.inv(surface.information + surface.penalty)))
+        ledger.compare(quantity, columns, surface.coefficients, found[name], tolerance, "mgcv::gam")
+    ledger.note("mgcv maximises both Student likelihoods. Our script then tempers the lags' effects, as the fit does.")
+    if len(fit.at):
+        where = places(describe(fit.at), (f"y at our quantile {level:g}" for level in _LEVELS))
+        peak = found["pdf"].max(axis=1, keepdims=True)
+        ledger.compare("pdf", where, results.pdf(values, fit.at).T, found["pdf"], _ADDITIVE_TOLERANCE * peak, OWN)
+        ledger.compare("cdf", where, results.cdf(values, fit.at).T, found["cdf"], _ADDITIVE_TOLERANCE, OWN)
+    if fit.n_beyond:
+        ledger.skip("points beyond the data", "R does not extrapolate.", essential=not len(fit.at))
+    if fit.has_volatility:
+        ledger.skip("how the scale follows the recent residuals", "R recomputes the law given the state alone.")

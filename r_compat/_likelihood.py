@@ -10,6 +10,7 @@ from r_compat._report import DISAGREE, OWN, UNCHECKED, Ledger
 from r_compat._session import call, script
 
 SEARCHED = 2e-4  # the tolerance for two optimisers' answers, on the scale of a probability
+COEFFICIENT_TOLERANCE = 0.02  # of a standard error: a penalised fit stops within about 0.005 of its maximum
 DEVIANCE_TOLERANCE = 1e-3
 NO_GAIN = 1e-7  # of log-likelihood
 STOPPED_ELSEWHERE = "R's optimiser stopped elsewhere, at a likelihood no higher than at our estimate."

@@ -50,10 +50,12 @@ def _fossils() -> CheckReport:
     return cross_check(model.fit(bandwidth=0.8, pair_bandwidth=1.6))
 
 
-def _series(model: str, formula: str, *method: str) -> Callable[[], CheckReport]:
-    return lambda: cross_check(
-        getattr(mnp, model).from_formula(formula, mnp.datasets.simulate_mckeague_zhang(seed=0)).fit(*method)
-    )
+def _series(model: str, formula: str) -> Callable[[], CheckReport]:
+    def check() -> CheckReport:
+        series = mnp.datasets.simulate_mckeague_zhang(seed=0)
+        return cross_check(getattr(mnp, model).from_formula(formula, series).fit())
+
+    return check
 
 
 # Each check, with the R packages that it needs.
@@ -66,7 +68,7 @@ CHECKS = {
     "CumulativeRegressogram: a simulated series": (_series("CumulativeRegressogram", "x ~ lag(x)"), ()),
     "TransitionDistribution: the same": (_series("TransitionDistribution", "x ~ lag(x)"), ()),
     "StationaryDensity: the same": (_series("StationaryDensity", "x ~ 1"), ()),
-    "TransitionDensity: the same": (_series("TransitionDensity", "x ~ lag(x)", "kernel"), ()),
+    "TransitionDensity: the same": (_series("TransitionDensity", "x ~ lag(x)"), ("mgcv",)),
 }
 
 

@@ -1,4 +1,4 @@
-"""Additive fits to real data agree with msm and mgcv, and stop agreeing when a coefficient is moved."""
+"""Additive chains and densities on real data agree with msm and mgcv, and stop agreeing when a coefficient is moved."""
 
 import functools
 from dataclasses import replace
@@ -10,7 +10,7 @@ import pytest
 import pymarkovnp as mnp
 import r_compat
 from pymarkovnp._door import record_of
-from r_compat import _check_additive
+from r_compat import _check_additive, _check_density
 from r_compat._report import OWN
 
 pytestmark = [pytest.mark.r, pytest.mark.filterwarnings("ignore::pymarkovnp.MarkovWarning")]
@@ -146,3 +146,47 @@ def test_the_fit_is_saved_with_its_coefficients(tmp_path):
     assert list(back["cov_params"].columns) == list(back["coef_table"].index) == list(results.params.index)
     np.testing.assert_array_equal(back["generator"], results.generator())
     np.testing.assert_array_equal(back["misclassification"]["estimate"], results.misclassification()["estimate"])
+
+
+def with_a_wild_value():
+    temperatures = r_compat.dataset("datasets", "nottem").copy()
+    temperatures[100] = 1e5
+    return mnp.TransitionDensity(temperatures, lags=2)
+
+
+DENSITIES = {
+    "sunspots": lambda: mnp.TransitionDensity(r_compat.dataset("datasets", "sunspot.year"), lags="auto"),
+    "covariates": lambda: mnp.TransitionDensity.from_formula(
+        "Temp ~ lag(Temp) + Wind + C(Month)", r_compat.dataset("datasets", "airquality")
+    ),
+    "a wild value": with_a_wild_value,
+}
+
+
+@pytest.mark.parametrize("name", DENSITIES)
+def test_the_additive_density_agrees_with_mgcv_until_it_is_moved(name, monkeypatch):
+    results = DENSITIES[name]().fit("additive")
+    report = r_compat.cross_check(results)
+    surfaces = {("coefficient of the location", "mgcv::gam"), ("coefficient of the log scale", "mgcv::gam")}
+    assert report.ok and having(report, "agree") == surfaces | {("pdf", OWN), ("cdf", OWN)}
+
+    record = record_of(results, None)
+    moved = {}
+    for part in ("location", "log_scale"):
+        surface = getattr(record, part)
+        rows = report.table[report.table["quantity"] == f"coefficient of the {part.replace('_', ' ')}"]
+        moved[part] = replace(surface, coefficients=surface.coefficients + 10 * rows["tolerance"].to_numpy())
+    true_cdf = results.cdf
+    monkeypatch.setattr(results, "cdf", lambda *given: true_cdf(*given) + 0.02)
+    monkeypatch.setattr(_check_density, "record_of", lambda *_: replace(record, **moved))
+    assert having(r_compat.cross_check(results), "disagree") == surfaces | {("cdf", OWN)}
+
+
+def test_an_additive_density_is_saved_but_not_checked_beyond_its_data(tmp_path):
+    results = mnp.TransitionDensity(np.log10(r_compat.dataset("datasets", "lynx")), lags=2).fit("additive")
+    assert "INCOMPLETE" in repr(r_compat.cross_check(results, [[9.0, 9.0]]))
+    r_compat.save_rds(results, tmp_path / "fit.rds")
+    back = r_compat.read_rds(tmp_path / "fit.rds")
+    assert back["method"] == "additive" and back["summary"] == results.summary().as_text()
+    np.testing.assert_array_equal(back["lags"], results.lags)
+    np.testing.assert_array_equal(back["estimates"]["estimate"], results.conf_int()["estimate"])

@@ -62,6 +62,7 @@ class Spread:
     log_scale: Surface
     residuals: ResidualLaw
     top: PenalisedFit
+    worth: float  # the factor on the log scale's likelihood
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,12 @@ class AdditiveFit:
     def is_sharp(self) -> bool:
         """Whether some term needed a larger basis."""
         return any(len(bends.deviations) > DEFAULT_SIZE for bends in self.regressors.bends.values())
+
+
+def widening(edf: float, rows: int) -> float:
+    """How much wider a new residual is than the fitted ones, by the error of the fit."""
+    share = min(edf / rows, _MOST_EDF)
+    return float(np.sqrt((1 + share) / (1 - share)))
 
 
 def _typical_precision(prior: Prior) -> Array:
@@ -227,9 +234,8 @@ class _Fitter:
         return top, self.regressors.surface(top.coefficients, straight), problem
 
     def _residual_law(self, residuals: Array, scale: Array, edf: float) -> ResidualLaw:
-        """The law of a new residual, which is wider than the fitted ones by the error of the fit."""
-        share = min(edf / len(self.used), _MOST_EDF)
-        z = residuals / scale * np.sqrt((1 + share) / (1 - share))
+        """The law of a new residual."""
+        z = residuals / scale * widening(edf, len(self.used))
         return fit_residual_law(z, self.rounding / np.median(scale))
 
     def spread(self, residuals: Array, edf: float) -> tuple[Spread, Array]:
@@ -240,7 +246,7 @@ class _Fitter:
         top = likelihood.tempered(top, self.regressors.of_lags(lines=True))
         surface = self.regressors.surface(top.coefficients)
         scale = scale_of(self.at_all_rows(top.coefficients, surface))
-        return Spread(surface, self._residual_law(residuals, scale, edf), top), scale
+        return Spread(surface, self._residual_law(residuals, scale, edf), top, likelihood.worth), scale
 
     def volatility(self, residuals: Array, state: Spread, scale: Array, edf: float) -> Volatility | None:
         """The scale given the recent residuals too; None if they do not help."""
@@ -262,7 +268,7 @@ class _Fitter:
         powers = _volatility.stable(powers)
         surface = self.regressors.surface(of_state)
         following = scale_of(self.at_all_rows(of_state, surface) + recent @ powers)
-        spread = Spread(surface, self._residual_law(residuals, following, edf), top)
+        spread = Spread(surface, self._residual_law(residuals, following, edf), top, likelihood.worth)
         return Volatility(spread, powers, typical, means[-1].copy())
 
 

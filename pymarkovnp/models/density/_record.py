@@ -4,12 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from pymarkovnp._records import StationaryRecord, TransitionRecord
+from pymarkovnp._records import LocationScaleRecord, StationaryRecord, SurfaceRecord, TransitionRecord
 from pymarkovnp._types import Array, At
-from pymarkovnp.models.density import _kernel, _stationary_queries, _transition_queries
+from pymarkovnp.estimate._penalised import PenalisedFit
+from pymarkovnp.models.density import _kernel, _quasi, _residuals, _stationary_queries, _transition_queries
+from pymarkovnp.models.density._additive import AdditiveLaw
+from pymarkovnp.models.density._additive_fit import AdditiveFit, widening
+from pymarkovnp.models.density._fitting import FittedTransition, whole_sample
 from pymarkovnp.models.density._projection import unround
 from pymarkovnp.models.density._stationary_results import StationaryDensityResults
+from pymarkovnp.models.density._table import KNEE
 from pymarkovnp.models.density._transition_results import TransitionDensityResults
+from pymarkovnp.terms._covariates import Points
 
 
 def _space(estimate: Any, weight: float = 1.0) -> dict[str, Any]:
@@ -78,10 +84,51 @@ def _quotient_settings(estimator: Any, pairs: Array, options: Any) -> dict[str, 
     }
 
 
-def transition_record(results: TransitionDensityResults, at: At) -> list[TransitionRecord]:
-    """A `TransitionRecord` for each stratum that has a point; none under the additive method."""
+def _surface(top: PenalisedFit, df: float, worth: float, weight: Array, is_flexible: Array) -> SurfaceRecord:
+    information = top.at_top.information
+    return SurfaceRecord(df, worth, weight, top.penalty.precision, information, is_flexible, top.coefficients)
+
+
+def _location_scale(fitted: FittedTransition, fit: AdditiveFit, points: Points) -> LocationScaleRecord:
+    sample = whole_sample(fitted.data)
+    used = sample.take(fit.used)
+    others = sample.take(np.setdiff1d(np.arange(len(sample.y)), fit.used))
+    sizes = [len(rows) for rows in np.array_split(fit.used, _quasi._STRETCHES)]
+    regressors = fit.regressors
+    standard = regressors.standardised(points.numeric)
+    is_inside = np.isclose(standard, standard.clip(*regressors.extent)).all(axis=1) & (points.stratum >= 0)
+    inside = points.take(np.flatnonzero(is_inside))
+    problem = fit.problem
+    ones = np.ones(len(used.y))
+    smoothing = ("centre", "unit", "width", "step", "student_weight", "student_df")
+    law = {name: getattr(fit.spread.residuals, name) for name in smoothing}
+    return LocationScaleRecord(
+        origin=fit.origin,
+        unit=fit.unit,
+        y=(used.y - fit.origin) / fit.unit,
+        design=regressors.matrix(used.x, used.stratum),
+        stretch=np.repeat(1 + np.arange(len(sizes)), sizes),
+        first_checked=1 + _quasi._FIRST_CHECKED,
+        doubt=_quasi._DOUBT,
+        location=_surface(fit.top, problem.df, problem.worth, problem.weight, regressors.of_lags(lines=False)),
+        log_scale=_surface(fit.spread.top, _quasi._DF, fit.spread.worth, ones, regressors.of_lags(lines=True)),
+        other_residuals=AdditiveLaw(fit).anywhere(others.x, others.stratum).standardised(others.y),
+        widening=widening(float(fit.top.edf.sum()), len(fit.used)),
+        law=law | {"knee": KNEE, "outlier_df": _residuals._OUTLIER_DF},
+        support=np.array(fitted.options.support, dtype=float),
+        has_volatility=fit.volatility is not None,
+        at=inside.frame,
+        design_at=regressors.matrix(inside.numeric, inside.stratum),
+        n_beyond=len(points) - len(inside),
+    )
+
+
+def transition_record(results: TransitionDensityResults, at: At) -> LocationScaleRecord | list[TransitionRecord]:
+    """The additive method's one record, or a `TransitionRecord` for each stratum that has a point."""
     state = results._fitted
     points = _transition_queries.read_points(state, at)
+    if state.additive:
+        return _location_scale(state, state.additive, points)
     found = []
     for stratum, fit in enumerate(state.fits):
         if fit is None or not (here := points.stratum == stratum).any():
