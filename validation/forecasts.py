@@ -76,16 +76,19 @@ def _garch_quantiles(x: Array, cut: int, order: int, rows: Array) -> Array:
     from arch import arch_model
 
     present = ~np.isnan(x)
+    centre = np.nanmean(x[:cut])  # its optimiser fails on a series far from zero
     unit = np.nanstd(np.diff(x[:cut]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        model = arch_model(x[present] / unit, mean="AR", lags=order, dist="t", rescale=False)
-        fit = model.fit(last_obs=int(present[:cut].sum()), disp="off", show_warning=False)
+        model = arch_model((x[present] - centre) / unit, mean="AR", lags=order, dist="t", rescale=False)
+        fit = model.fit(last_obs=int(present[:cut].sum()), disp="off", show_warning=False, options={"maxiter": 1000})
+        if fit.convergence_flag:
+            print("arch did not converge.\n")
         ahead = fit.forecast(start=order, reindex=True)
     origins = np.cumsum(present)[rows] - 2
     mean, variance = (frame.to_numpy()[origins, 0] for frame in (ahead.mean, ahead.variance))
     df = fit.params["nu"]
-    return unit * (mean + np.sqrt(variance * (df - 2) / df) * stats.t.ppf(LEVELS, df)[:, None])
+    return centre + unit * (mean + np.sqrt(variance * (df - 2) / df) * stats.t.ppf(LEVELS, df)[:, None])
 
 
 def _five_steps(result: mnp.TransitionDensityResults, linear: Autoregression, x: Array, rows: Array) -> float:

@@ -15,9 +15,6 @@ _BENT_LAGS = 4  # among which a dependence is sought that no line shows
 _BEND_LEVEL = 0.002
 _COLLINEAR = 1e-12
 _PENALTY = 2.0  # for each lag, as in Akaike's criterion
-# A series that needs this many lags has a long tail of small effects, which shrinkage makes cheap to keep.
-_LONG_ORDER = 8
-_LONG_PENALTY = 1.0
 
 
 def _longest(runs: Array, min_rows: int) -> int:
@@ -39,8 +36,6 @@ def _autoregression(windows: Array) -> tuple[int, Array]:
     misfit = size * np.log(squares_left[orders + 1])
     cost = size * (orders + 2) / np.maximum(size - orders - 3, 1)
     order = int(orders[np.argmin(misfit + _PENALTY * cost)])
-    if order >= _LONG_ORDER:
-        order = int(orders[np.argmin(misfit + _LONG_PENALTY * cost)])
     used = slice(order + 1)
     coefficients = np.linalg.solve(root[used, used].T, root[-1, used])
     return order, windows[-1] - coefficients @ windows[used]

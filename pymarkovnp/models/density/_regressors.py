@@ -24,6 +24,7 @@ _STRAIGHT_SHARE = 0.005
 _NODES_PER_KNOT = 3  # of the table that stands for a spline
 _COLLINEAR = 1e-11  # the share of a line's variance that is lost to rounding
 _LAG_DECAY = 0.5  # the prior deviation of a lag's effect falls as this power of its rank
+_LAG_FAMILIES = (2, 13)  # the last ranks of the near lags, and of those within a monthly season
 _SCREEN_BINS = 6
 _SCREEN_SAMPLE = 1000  # values that place the bins
 
@@ -230,14 +231,16 @@ class Regressors:
         return np.hstack(blocks)
 
     def prior(self, hyperprior: Hyperprior, extras: int = 0) -> Prior:
-        """A prior about 0. The lags' lines form one family and their bends another; all else stands alone.
+        """A prior about 0. The lags' lines form a few families, by how far back they are, and their bends one.
 
         The constant is not shrunk, and nor are `extras` further columns.
         """
         rank = np.argsort(np.argsort(np.where(self.lags > 0, self.lags, np.inf), kind="stable")) + 1
         decay = np.where(self.lags > 0, 1 / rank**_LAG_DECAY, 1.0)
+        reach = np.searchsorted(_LAG_FAMILIES, rank)
         blocks: list[tuple[object, Array]] = [
-            ("lines" if lag else ("line", term), decay[term : term + 1]) for term, lag in enumerate(self.lags)
+            (("lags", reach[term]) if lag else ("line", term), decay[term : term + 1])
+            for term, lag in enumerate(self.lags)
         ]
         blocks += [(effect.name, np.ones(effect.patterns.shape[1])) for effect in self.effects]
         for term, bends in self.bends.items():

@@ -33,10 +33,11 @@ class TransitionDensityResults(LawResults):
     ``{"lag(flow)": 500}``, or an array on the scale of the formula's terms, with a last axis for them
     if there are several. Values of the response are on the scale of the formula's left side.
 
-    The additive method extrapolates, up to 100 ranges of the data. If its scale follows the recent residuals, a state alone
-    gives the law averaged over calm and stormy spells; :meth:`backtest`, and a forecast from the end of
-    the record, use the spell at hand. The other methods give NaN and a warning at a state more than a
-    standard deviation from all the data. With strata, each attribute that describes them is a dict.
+    The additive method extrapolates, up to 100 ranges of the data. If its scale follows the recent
+    residuals, a state alone gives the law averaged over calm and stormy spells; :meth:`backtest`,
+    and a forecast from the end of the record, use the spell at hand. The other methods give NaN
+    and a warning at a state more than a standard deviation from all the data. With strata, each
+    attribute that describes them is a dict.
     """
 
     def __init__(self, _model: SeriesModel, _fitted: FittedTransition, /) -> None:
