@@ -25,6 +25,9 @@ from pymarkovnp.terms._splines import DEFAULT_SIZE
 # A term typically moves the location by a tenth of a residual's scale, but may do a hundred times that.
 LOCATION = Hyperprior(typical=0.1, family_spread=2.0, block_spread=0.7)
 _SCALE = Hyperprior(typical=0.02, family_spread=1.0, block_spread=0.7)
+# The χ² that the lags' flexible part has to show on later rows. A wrong bend in the location costs most.
+_LOCATION_DOUBT = 4.0
+_SCALE_DOUBT = 2.0
 _MOST_ROWS = 200_000  # more would not change a forecast, so a longer series is sampled
 _MOST_ENTRIES = 2e7  # of the design
 _MOST_COLUMNS = 1500
@@ -227,7 +230,7 @@ class _Fitter:
         likelihood = _quasi.LocationLikelihood(self.design, self.y, scale, self.y - self.design @ start)
         top = fit_penalised(likelihood, prior, start, _ENOUGH)
         problem = LocationProblem(likelihood.df, likelihood.worth, likelihood.weight, top.coefficients)
-        top = likelihood.tempered(top, self.regressors.of_lags(lines=False))
+        top = likelihood.tempered(top, self.regressors.of_lags(lines=False), _LOCATION_DOUBT)
         plain = slice(self.regressors.n_plain)
         curvature = (likelihood.information + top.penalty.precision)[plain, plain]
         straight = invert_positive(curvature) @ likelihood.information[plain] @ top.coefficients
@@ -243,7 +246,7 @@ class _Fitter:
         start = self._rough_log_scale(residuals[self.rows])
         likelihood = _quasi.ScaleLikelihood(self.design, self.grams, residuals[self.rows], start)
         top = fit_penalised(likelihood, self.scale_prior, start, _ENOUGH)
-        top = likelihood.tempered(top, self.regressors.of_lags(lines=True))
+        top = likelihood.tempered(top, self.regressors.of_lags(lines=True), _SCALE_DOUBT)
         surface = self.regressors.surface(top.coefficients)
         scale = scale_of(self.at_all_rows(top.coefficients, surface))
         return Spread(surface, self._residual_law(residuals, scale, edf), top, likelihood.worth), scale
@@ -263,7 +266,8 @@ class _Fitter:
         start[0] -= recent.mean(axis=0) @ powers
         likelihood = _quasi.ScaleLikelihood(design, _quasi.stretch_grams(design), residuals[self.rows], start)
         top = fit_penalised(likelihood, self.regressors.prior(_SCALE, len(active)), start, _ENOUGH)
-        top = likelihood.tempered(top, np.append(self.regressors.of_lags(lines=True), np.zeros(len(active), bool)))
+        flexible = np.append(self.regressors.of_lags(lines=True), np.zeros(len(active), bool))
+        top = likelihood.tempered(top, flexible, _SCALE_DOUBT)
         of_state, powers[active] = np.split(top.coefficients, [len(self.gram)])
         powers = _volatility.stable(powers)
         surface = self.regressors.surface(of_state)

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymarkovnp._types import Array
 from pymarkovnp.models.density._regressors import bend_pvalue
-from pymarkovnp.models.density._volatility import FLOOR, recent_sizes
+from pymarkovnp.models.density._volatility import FLOOR, log_sizes, recent_sizes, rough_powers
 from pymarkovnp.terms._factors import Extent
 
 _LAGS_PER_DECADE = 10  # the usual limit of an autoregression's order: this many times log10(n)
@@ -44,7 +44,7 @@ def _autoregression(windows: Array) -> tuple[int, Array]:
 def choose_order(x: Array, min_rows: int) -> int:
     """The order of a linear autoregression by AIC, or more if a near lag matters in a way that no line shows.
 
-    Rows are weighted by the recent residuals' size, since stormy spells would otherwise pass for signal.
+    If the volatility clusters, rows are weighted by it, since stormy spells would otherwise pass for signal.
     """
     present = ~np.isnan(x)
     position = np.arange(len(x))
@@ -59,12 +59,12 @@ def choose_order(x: Array, min_rows: int) -> int:
     windows = np.ones((longest + 2, len(rows)))
     for place, lag in enumerate([*range(1, longest + 1), 0], 1):
         x.take(rows - lag, out=windows[place], mode="clip")
-    _, residuals = _autoregression(windows)
-    sizes = np.abs(residuals)
-    recent = recent_sizes(sizes / max(sizes.mean(), _COLLINEAR), np.zeros(1))
-    weight = 1 / (recent[:-1, 1:].mean(axis=1) + FLOOR)  # the quickest mean is too noisy for a weight
-    windows *= weight
     order, z = _autoregression(windows)
+    z /= max(np.abs(z).mean(), _COLLINEAR)
+    recent = recent_sizes(np.abs(z), np.zeros(1))[:-1]
+    if rough_powers(z, log_sizes(recent)) is not None:
+        windows /= recent[:, 1:].mean(axis=1) + FLOOR  # the quickest mean is too noisy for a weight
+        order, z = _autoregression(windows)
     bounded = np.tanh(z / max(2 * z.std(), _COLLINEAR))
     for lag in range(min(_BENT_LAGS, longest), order, -1):
         if bend_pvalue(x[rows - lag], bounded) < _BEND_LEVEL:

@@ -19,7 +19,6 @@ LOG_SCALE_RANGE = 7.0  # about the typical log scale; no sound fit goes further
 _DF = 6.0  # such a likelihood resists outliers, and loses little without them
 _STRETCHES = 5  # of the record
 _FIRST_CHECKED = 2  # the stretches before this one are only ever fitted
-_DOUBT = 0.75  # standard errors by which the share of a flexible fit is lowered
 
 
 def scale_of(log_scale: Array) -> Array:
@@ -59,12 +58,13 @@ class QuasiLikelihood(ABC):
         llf, pulls = self._terms(self.design @ coefficients)
         return Evaluation(self.worth * llf, self.worth * (pulls @ self.design), self.information)
 
-    def tempered(self, top: PenalisedFit, flexible: Array) -> PenalisedFit:
+    def tempered(self, top: PenalisedFit, flexible: Array, doubt: float) -> PenalisedFit:
         """Draw a fit towards the one without the `flexible` columns, as far as later rows favour that.
 
         A series that drifts can give its lags a shape that is only a trace of its history, and the
         marginal likelihood cannot tell. So each late stretch is predicted from those before it, in the
-        quadratic expansion, and the two fits are mixed in the shares that would have done best.
+        quadratic expansion, and the two fits are mixed in the shares that would have done best,
+        with `doubt` taken from the evidence: that costs a strong effect little, and removes a weak one.
         """
         pulls = self.worth * self._terms(self.design @ top.coefficients)[1]
         stretches = zip(np.array_split(pulls, _STRETCHES), np.array_split(self.design, _STRETCHES), strict=True)
@@ -84,7 +84,7 @@ class QuasiLikelihood(ABC):
             stiff, change = stiff_and_change(later)
             slope += change @ (moments[later] - self.informations[later] @ stiff)
             curvature += max(change @ self.informations[later] @ change, 0)
-        share = np.clip((slope - _DOUBT * np.sqrt(curvature)) / curvature, 0, 1)
+        share = np.clip((slope - doubt) / curvature, 0, 1)
         stiff, change = stiff_and_change(_STRETCHES)
         return replace(top, coefficients=stiff + share * change)
 
