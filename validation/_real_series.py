@@ -6,8 +6,7 @@ import r_compat
 from pymarkovnp._types import Array
 from validation._distribution_wildcat import read_flows
 
-# No setting of the additive method was chosen on these, or on the river.
-UNSEEN = {
+PACKAGES = {
     "sunspot.year": "datasets",
     "sunspot.month": "datasets",
     "Nile": "datasets",
@@ -28,9 +27,9 @@ def from_r(package: str, name: str) -> Array | None:
     return values.reshape(len(values), -1)[:, 0]
 
 
-def unseen_series() -> dict[str, Array]:
+def scored_series() -> dict[str, Array]:
     """Those of the eight test series that can be read here."""
-    found = {name: from_r(package, name) for name, package in UNSEEN.items()}
+    found = {name: from_r(package, name) for name, package in PACKAGES.items()}
     flows = read_flows()
     found["log Wildcat flows"] = None if flows is None else np.log(flows["flow"].to_numpy())
     return {name: series for name, series in found.items() if series is not None}

@@ -14,7 +14,7 @@ from pymarkovnp._types import Array
 from validation import _distribution_chains as chains
 from validation._density_chains import CHAINS
 from validation._harness import Rate, Tables, main, replicate
-from validation._real_series import from_r, unseen_series
+from validation._real_series import from_r, scored_series
 
 LEVELS = (np.arange(200) + 0.5) / 200
 HORIZON = 5
@@ -127,7 +127,7 @@ def held_out_scores(x: Array) -> dict[str, object]:
 
 def study(quick: bool) -> Tables:
     """The table of docs/studies/forecasts.md."""
-    series = {name: x for name, x in unseen_series().items() if not quick or len(x) < 500}
+    series = {name: x for name, x in scored_series().items() if not quick or len(x) < 500}
     if not series:
         return []
     with warnings.catch_warnings():

@@ -2,14 +2,15 @@
 # # Stationary and transition densities
 #
 # Lacour (2006) estimates a chain's stationary density by projection, and its transition density as a quotient of two
-# projections. We start with one of her chains, whose law is known, and then turn to the Canadian lynx.
+# projections. We start with one of her chains, whose law is known, and then forecast the Canadian lynx.
 
 # %%
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy import stats
+import pandas as pd
+from scipy import signal, stats
 
 import pymarkovnp as mnp
 
@@ -84,7 +85,35 @@ for before in (400, 2500):
     quantiles = 10 ** res.quantile([0.1, 0.5, 0.9], {"lag(trappings)": 1000, "lag(trappings, 2)": before})
     print(f"After {before} and then 1000, the 10%, 50% and 90% points are {quantiles.round()}")
 
-figure, ax = plt.subplots(figsize=(9, 3.5), layout="constrained")
-ax.semilogy(10 ** res.simulate(114, seed=0))
-ax.set(xlabel="years after the record", ylabel="lynx", title="A simulation from the fit")
-figure.savefig(output / "density-lynx.png")
+# %% [markdown]
+# ## Forecasts
+#
+# With `lags="auto"` there is nothing to choose. We fit the first 90 years, and score one-year forecasts of the rest.
+# The catches are never negative, so neither are the forecasts.
+
+# %%
+catches = mnp.datasets.lynx()["trappings"]
+res = mnp.TransitionDensity(catches[:90], lags="auto").fit()
+scores = res.backtest(catches).loc[90:]
+print(f"{res.lags} lags; mean CRPS {scores['crps'].mean():.0f}")
+print(res.forecast(3))
+res.plot_forecast(24).figure.savefig(output / "density-lynx.png")
+
+# %% [markdown]
+# Seasons and covariates go in the formula. In this simulated river the month follows from the dates, so a forecast
+# needs only the rain to come. The plots show each term's effect, and whether the one-step forecasts are calibrated.
+
+# %%
+rng = np.random.default_rng(0)
+river = pd.DataFrame({"date": pd.date_range("1980", periods=480, freq="MS"), "rain": rng.gamma(2, size=480)})
+river["month"] = river["date"].dt.month
+season = np.cos(np.pi * river["month"] / 6)
+inflow = 4 + 2 * np.sqrt(river["rain"]) + season + (0.8 + 0.4 * season) * rng.standard_normal(480)
+river["flow"] = signal.lfilter([1], [1, -0.5], inflow)
+
+formula = "flow ~ lag(flow) + lag(flow, 2) + rain + C(month)"
+res = mnp.TransitionDensity.from_formula(formula, river[12:], time="date").fit()
+print(res.summary())
+print(res.forecast(3, future={"rain": [0.5, 2.0, 6.0]}))
+res.plot_terms().figure.savefig(output / "density-terms.png")
+res.plot_diagnostics().figure.savefig(output / "density-diagnostics.png")

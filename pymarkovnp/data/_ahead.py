@@ -91,8 +91,8 @@ def _by_calendar(column: pd.Series, times: pd.Index, ahead: pd.Index) -> pd.Seri
         seen, first, inverse = np.unique(field, return_index=True, return_inverse=True)
         if len(seen) == 1:
             continue
-        if column.dtype.kind == "f" and np.array_equal(values, field):
-            return pd.Series(wanted, dtype=float)
+        if (column.to_numpy(object) == field).all():
+            return pd.Series(wanted)
         comes_round = np.count_nonzero(np.diff(field)) >= _LEAST_ROUNDS * len(seen)
         agrees = np.abs(values - values[first][inverse]).max() <= tolerance
         if comes_round and agrees and np.isin(wanted, seen).all():

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -33,7 +34,7 @@ from pymarkovnp.terms._design import (
     refuse_constant,
     term_numbers,
 )
-from pymarkovnp.terms._formula import Formula, Term, Variable, make_term, parse_formula
+from pymarkovnp.terms._formula import Formula, Term, Variable, caller_namespace, make_term, parse_formula
 
 MAX_COMBINATIONS = 5000  # of levels, for a model that pools its strata
 _FEW_POINTS = 3
@@ -85,10 +86,23 @@ class SeriesData:
 
     def points(self, at: At) -> Points:
         """Read `at`. An array is on the scale of the terms, as the response is."""
+        at = to_pandas(at)
+        if not isinstance(at, pd.DataFrame):
+            return self.design.points(at, arrays_are_terms=True)
+        self._refuse_unlagged(at)
         points = self.design.points(at, arrays_are_terms=True)
-        if isinstance(to_pandas(at), pd.DataFrame):
-            self._warn_of_own_answers(points.frame)
+        self._warn_of_own_answers(points.frame)
         return points
+
+    def _refuse_unlagged(self, frame: pd.DataFrame) -> None:
+        """Refuse new rows of the series where several of its lags are due."""
+        lagged = [variable for variable in self.design.variables if variable.lag and variable.column in frame]
+        has_several = len({variable.column for variable in lagged}) < len(lagged)
+        if has_several and not any("lag(" in str(name) for name in frame.columns):
+            raise DataError(
+                f"at has no column {lagged[0].name!r}. Give each lag a column of its own or, to forecast each row "
+                "of new data from the rows before it, use backtest(data)."
+            )
 
     def _warn_of_own_answers(self, frame: pd.DataFrame) -> None:
         """A column may stand for its only lag. In a frame of new rows, that shows each row its own answer."""
@@ -168,6 +182,12 @@ def _array_of_states(given: Any, names: list[str]) -> Array:
     return states
 
 
+def _refuse_smooth_marks(formula: str) -> None:
+    is_marked = isinstance(formula, str) and re.search(r"[~+*:]\s*s\(", formula)
+    if is_marked and not callable(caller_namespace().get("s")):
+        raise DataError("A series model smooths every numeric term by itself. Write x in place of s(x).")
+
+
 def _check_sides(parsed: Formula) -> None:
     for term in parsed.responses:
         if term.categorical:
@@ -215,6 +235,7 @@ def read_series(
     """Check a series in a frame. The other keywords are those of `Layout`."""
     layout = Layout(**arrangement)
     frame = as_frame(data)
+    _refuse_smooth_marks(formula)
     parsed = parse_formula(formula, frame.columns)
     _check_sides(parsed)
     rows, kinds, tally = _read_rows(parsed, frame, _index_of(data, frame), layout, min_rows)

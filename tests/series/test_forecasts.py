@@ -57,8 +57,9 @@ def test_a_season_goes_on_by_itself(model, term, time):
     assert_array_equal(record, seasons()["x"][-24:])
 
 
-def test_the_month_follows_daily_dates():
-    days = pd.date_range("2020", "2022-12-30")
+@pytest.mark.parametrize("first", ["2020", "2022"])
+def test_the_month_follows_daily_dates(first):
+    days = pd.date_range(first, "2022-12-30")
     data = pd.DataFrame({"month": days.month, "x": autoregression(len(days)) + 20.0 * (days.month == 1)}, days)
     res = mnp.TransitionDensity.from_formula("x ~ lag(x) + C(month)", data).fit("additive")
     assert np.diff(res.forecast(3)["estimate"])[0] > 5
@@ -76,6 +77,13 @@ def test_covariates_ahead(model):
     for future, cause in ((None, "future="), ({"rain": [1]}, "1 rows"), ({"snow": 1}, "snow"), ([1, 2], "DataFrame")):
         with pytest.raises(mnp.DataError, match=cause):
             res.forecast(3, future=future)
+
+
+def test_rows_that_await_their_values_give_the_future():
+    data = seasons()
+    res = mnp.TransitionDensity.from_formula("x ~ lag(x) + rain", data.assign(x=data["x"][:357])).fit()
+    with pytest.warns(mnp.ReliabilityWarning, match="near its end"):
+        pd.testing.assert_frame_equal(res.forecast(3), res.forecast(3, future=data[357:]))
 
 
 @MODELS
@@ -130,4 +138,8 @@ def test_a_new_frame_is_not_silently_its_own_state(model):
     for request in (res.mean, res.predict):
         with pytest.warns(mnp.ReliabilityWarning, match="backtest"):
             request(data[300:])
+    with pytest.raises(mnp.DataError, match="backtest"):
+        model(X, 2).fit().mean(data)
+    with pytest.raises(mnp.DataError, match="in place of"):
+        model.from_formula("x ~ s(lag(x))", data)
     assert_allclose(res.mean(mnp.grid(x=np.linspace(-1, 1, 9))), res.mean(np.linspace(-1, 1, 9)))

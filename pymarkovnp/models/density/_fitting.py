@@ -1,7 +1,7 @@
 """Fit a transition density to checked data, by the method asked for or the best; and note what is doubtful."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -150,13 +150,18 @@ def fit_transition(
     additive = fit_additive(sample, options.lags, data.design)
     may_drop_lags = with_lags is not None and not _needs_many_lags(additive)
     challengers = _challengers(data, may_drop_lags) if options.method == "auto" else []
-    contest = None
-    if challengers and (additive.is_sharp or misfits(confined(AdditiveLaw(additive), options.support), sample)):
-        # At a jump the kernel is usually the more accurate, so there it wins a tie.
-        challengers.insert(1 if additive.is_sharp else 0, Candidate("additive", terms))
-        contest = hold_contest(challengers, sample, data.design, options)
-    if contest is None or contest.winner.method == "additive":
-        return FittedTransition(data, options, additive, [None] * len(data.design.examples), contest)
-    if with_lags and contest.winner.terms < terms:
-        data = with_lags(contest.winner.terms)
-    return _fit_tables(data, contest.winner.method, options.on_first(contest.winner.terms), contest)
+    result = FittedTransition(data, options, additive, [None] * len(data.design.examples))
+    if not challengers or not (additive.is_sharp or misfits(result.law, sample)):
+        return result
+    # At a jump the kernel is usually the more accurate, so there it wins a tie.
+    challengers.insert(1 if additive.is_sharp else 0, Candidate("additive", terms))
+    while contest := hold_contest(challengers, sample, data.design, options):
+        winner = contest.winner
+        if winner.method == "additive":
+            return replace(result, contest=contest)
+        own = with_lags(winner.terms) if with_lags else data
+        tabled = _fit_tables(own, winner.method, options.on_first(winner.terms), contest)
+        if not (tabled.law.at(own.numeric, own.stratum).pdf(own.response[:, 0]) == 0).any():
+            return tabled
+        challengers.remove(winner)  # it rules out a value that was seen
+    return result

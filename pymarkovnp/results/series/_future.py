@@ -11,7 +11,7 @@ from pymarkovnp._errors import DataError, warn
 from pymarkovnp.data._ahead import continue_column, next_times, typed_times
 from pymarkovnp.data._columns import as_frame
 from pymarkovnp.data._foreign import to_pandas
-from pymarkovnp.data._labels import show
+from pymarkovnp.data._labels import show, tidy_label
 from pymarkovnp.terms._covariates import paired_rows
 from pymarkovnp.terms._formula import Variable
 from pymarkovnp.terms._series import SeriesData
@@ -80,7 +80,7 @@ class Future:
         codes = pd.factorize(data.values[variable])[0]
         if (np.diff(codes) != 0)[data.follows[1:]].any():
             warn(
-                f"{name!r} changes along the record, but is held at {show([latest])} for every step ahead. "
+                f"{name!r} changes along the record, but is held at {show([tidy_label(latest)])} for every step ahead. "
                 f"Give its values as future={{{name!r}: [...]}}."
             )
         return pd.Series([latest] * count)
@@ -89,7 +89,12 @@ class Future:
         ordered = self.data.rows.ordered
         if variable.column == ordered.time_name and self.times is not None:
             return pd.Series(self.times)
-        past = ordered.columns[variable.column].iloc[self._record]
+        column = ordered.columns[variable.column]
+        trailing = column.iloc[self._record.stop :][:count]  # rows that await the series' values
+        is_last_subject = ordered.subject[self._record.start] == ordered.subject[-1]
+        if is_last_subject and trailing.count() == count:
+            return trailing
+        past = column.iloc[self._record]
         found = continue_column(past, self.steps, self._past_times, self.times)
         return self._held(variable, self.data.values[variable].iloc[-1], count) if found is None else found
 
