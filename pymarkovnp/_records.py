@@ -227,6 +227,7 @@ class SurfaceRecord:
     penalty: Array
     information: Array  # a multiple of the weighted design's Gram matrix
     is_flexible: Array  # marks the columns that are drawn in if later rows do not favour them
+    doubt: float  # what is taken from the evidence for those columns
     coefficients: Array
 
 
@@ -240,7 +241,6 @@ class LocationScaleRecord:
     design: Array
     stretch: Array  # of the record, for each row
     first_checked: int  # the first stretch that is predicted from those before it
-    doubt: float  # the standard errors by which the flexible fit's share is lowered
     location: SurfaceRecord
     log_scale: SurfaceRecord
     other_residuals: Array  # standardised, of the rows that the coefficients were not fitted to

@@ -34,7 +34,7 @@ tempered <- function(top, pulls, design, stage, fit) {
     slope <- slope + sum(early$change * (moments[later, ] - informations[[later]] %*% early$stiff))
     bend <- bend + sum(early$change * informations[[later]] %*% early$change)
   }
-  share <- min(max(slope / bend - fit$doubt / sqrt(bend), 0), 1)
+  share <- min(max((slope - stage$doubt) / bend, 0), 1)
   whole <- both(seq_len(nrow(moments)))
   whole$stiff + share * whole$change
 }

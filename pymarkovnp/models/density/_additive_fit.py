@@ -26,8 +26,8 @@ from pymarkovnp.terms._splines import DEFAULT_SIZE
 LOCATION = Hyperprior(typical=0.1, family_spread=2.0, block_spread=0.7)
 _SCALE = Hyperprior(typical=0.02, family_spread=1.0, block_spread=0.7)
 # The χ² that the lags' flexible part has to show on later rows. A wrong bend in the location costs most.
-_LOCATION_DOUBT = 4.0
-_SCALE_DOUBT = 2.0
+LOCATION_DOUBT = 4.0
+SCALE_DOUBT = 2.0
 _MOST_ROWS = 200_000  # more would not change a forecast, so a longer series is sampled
 _MOST_ENTRIES = 2e7  # of the design
 _MOST_COLUMNS = 1500
@@ -230,7 +230,7 @@ class _Fitter:
         likelihood = _quasi.LocationLikelihood(self.design, self.y, scale, self.y - self.design @ start)
         top = fit_penalised(likelihood, prior, start, _ENOUGH)
         problem = LocationProblem(likelihood.df, likelihood.worth, likelihood.weight, top.coefficients)
-        top = likelihood.tempered(top, self.regressors.of_lags(lines=False), _LOCATION_DOUBT)
+        top = likelihood.tempered(top, self.regressors.of_lags(lines=False), LOCATION_DOUBT)
         plain = slice(self.regressors.n_plain)
         curvature = (likelihood.information + top.penalty.precision)[plain, plain]
         straight = invert_positive(curvature) @ likelihood.information[plain] @ top.coefficients
@@ -246,7 +246,7 @@ class _Fitter:
         start = self._rough_log_scale(residuals[self.rows])
         likelihood = _quasi.ScaleLikelihood(self.design, self.grams, residuals[self.rows], start)
         top = fit_penalised(likelihood, self.scale_prior, start, _ENOUGH)
-        top = likelihood.tempered(top, self.regressors.of_lags(lines=True), _SCALE_DOUBT)
+        top = likelihood.tempered(top, self.regressors.of_lags(lines=True), SCALE_DOUBT)
         surface = self.regressors.surface(top.coefficients)
         scale = scale_of(self.at_all_rows(top.coefficients, surface))
         return Spread(surface, self._residual_law(residuals, scale, edf), top, likelihood.worth), scale
@@ -267,7 +267,7 @@ class _Fitter:
         likelihood = _quasi.ScaleLikelihood(design, _quasi.stretch_grams(design), residuals[self.rows], start)
         top = fit_penalised(likelihood, self.regressors.prior(_SCALE, len(active)), start, _ENOUGH)
         flexible = np.append(self.regressors.of_lags(lines=True), np.zeros(len(active), bool))
-        top = likelihood.tempered(top, flexible, _SCALE_DOUBT)
+        top = likelihood.tempered(top, flexible, SCALE_DOUBT)
         of_state, powers[active] = np.split(top.coefficients, [len(self.gram)])
         powers = _volatility.stable(powers)
         surface = self.regressors.surface(of_state)

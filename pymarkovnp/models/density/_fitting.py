@@ -22,6 +22,7 @@ from pymarkovnp.terms._series import SeriesData
 _STICKY_SHARE = 0.15  # of the steps that repeat a term exactly
 _SPIKE = 1e-7  # an interquartile range, as a share of the series' range
 _CHECKED_STATES = 2000
+_EXTREME_SHARE = 1e-3  # of the rows; no more than the far ends of a bounded law
 _CHANCE = 2.0  # a χ² that lags chosen by luck seldom pass: this much for each, and the next besides
 _CHANCE_MARGIN = 15.0
 
@@ -161,7 +162,8 @@ def fit_transition(
             return replace(result, contest=contest)
         own = with_lags(winner.terms) if with_lags else data
         tabled = _fit_tables(own, winner.method, options.on_first(winner.terms), contest)
-        if not (tabled.law.at(own.numeric, own.stratum).pdf(own.response[:, 0]) == 0).any():
+        densities = tabled.law.at(own.numeric, own.stratum).pdf(own.response[:, 0])
+        if np.mean(densities == 0) < _EXTREME_SHARE:
             return tabled
-        challengers.remove(winner)  # it rules out a value that was seen
+        challengers.remove(winner)  # it rules out ordinary values
     return result

@@ -9,7 +9,7 @@ from pymarkovnp._types import Array, At
 from pymarkovnp.estimate._penalised import PenalisedFit
 from pymarkovnp.models.density import _kernel, _quasi, _residuals, _stationary_queries, _transition_queries
 from pymarkovnp.models.density._additive import AdditiveLaw
-from pymarkovnp.models.density._additive_fit import AdditiveFit, widening
+from pymarkovnp.models.density._additive_fit import LOCATION_DOUBT, SCALE_DOUBT, AdditiveFit, widening
 from pymarkovnp.models.density._fitting import FittedTransition, whole_sample
 from pymarkovnp.models.density._projection import unround
 from pymarkovnp.models.density._stationary_results import StationaryDensityResults
@@ -84,9 +84,11 @@ def _quotient_settings(estimator: Any, pairs: Array, options: Any) -> dict[str, 
     }
 
 
-def _surface(top: PenalisedFit, df: float, worth: float, weight: Array, is_flexible: Array) -> SurfaceRecord:
+def _surface(
+    top: PenalisedFit, df: float, worth: float, weight: Array, is_flexible: Array, doubt: float
+) -> SurfaceRecord:
     information = top.at_top.information
-    return SurfaceRecord(df, worth, weight, top.penalty.precision, information, is_flexible, top.coefficients)
+    return SurfaceRecord(df, worth, weight, top.penalty.precision, information, is_flexible, doubt, top.coefficients)
 
 
 def _location_scale(fitted: FittedTransition, fit: AdditiveFit, points: Points) -> LocationScaleRecord:
@@ -109,9 +111,12 @@ def _location_scale(fitted: FittedTransition, fit: AdditiveFit, points: Points) 
         design=regressors.matrix(used.x, used.stratum),
         stretch=np.repeat(1 + np.arange(len(sizes)), sizes),
         first_checked=1 + _quasi._FIRST_CHECKED,
-        doubt=_quasi._DOUBT,
-        location=_surface(fit.top, problem.df, problem.worth, problem.weight, regressors.of_lags(lines=False)),
-        log_scale=_surface(fit.spread.top, _quasi._DF, fit.spread.worth, ones, regressors.of_lags(lines=True)),
+        location=_surface(
+            fit.top, problem.df, problem.worth, problem.weight, regressors.of_lags(lines=False), LOCATION_DOUBT
+        ),
+        log_scale=_surface(
+            fit.spread.top, _quasi._DF, fit.spread.worth, ones, regressors.of_lags(lines=True), SCALE_DOUBT
+        ),
         other_residuals=AdditiveLaw(fit).anywhere(others.x, others.stratum).standardised(others.y),
         widening=widening(float(fit.top.edf.sum()), len(fit.used)),
         law=law | {"knee": KNEE, "outlier_df": _residuals._OUTLIER_DF},
