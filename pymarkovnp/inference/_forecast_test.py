@@ -4,7 +4,7 @@ Each cell gets a coefficient of its own, which would tilt its expected count. Th
 allows for the estimation of the model's own, and holds however little the rows say of the true states.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,7 @@ from pymarkovnp.inference._sandwich import ScoreVariance, constraint_test
 
 _TILT_PRECISION = 1.0  # a prior on each cell's log tilt, which plays down the cells that expect under one count
 _SHARED_PRECISION = 0.01  # the misfit that groups share is hardly held back at all
+_FLOOR_SHARE = 0.35  # of the usual floor under a robust variance, which over many sparse cells adds up to too much
 _LEAST_DF = 0.3
 
 
@@ -67,4 +68,5 @@ def forecast_test(
     residuals = moments.residuals @ features
     tilts = inverse[tested] @ np.append(slope, residuals.sum(axis=0))
     variance = ScoreVariance.robust(np.hstack([scores, residuals]), joint)
+    variance = replace(variance, modelled=_FLOOR_SHARE * variance.modelled)
     return constraint_test(tilts, np.eye(len(joint))[tested], inverse, variance).statistic(df), df
