@@ -247,6 +247,7 @@ class LocationScaleRecord:
     widening: float  # of the residuals, for the error of the fit
     law: dict[str, float]  # the smoothing of the residuals
     support: Array
+    ceilings: Array  # of the scale, and of the scale beyond `body` in the law, in `unit`
     has_volatility: bool
     at: pd.DataFrame  # the points within the range of the data
     design_at: Array

@@ -80,15 +80,22 @@ function(fit, values) {
   location <- fit_location(fit)
   residuals <- c(fit$y - fit$design %*% location)
   log_scale <- fit_log_scale(fit, residuals)
-  z <- c(residuals / exp(c(fit$design %*% log_scale)), fit$other_residuals)
+  scale_at <- function(design) pmin(exp(c(design %*% log_scale)), fit$ceilings[1])
+  standardised <- function(residuals, scale) {
+    body <- pmin(pmax(residuals, -fit$law$body * scale), fit$law$body * scale)
+    body / scale + (residuals - body) / pmin(scale, fit$ceilings[2])
+  }
+  z <- c(standardised(residuals, scale_at(fit$design)), fit$other_residuals)
   law <- residual_law(fit$widening * z, fit$law)
   pdf <- cdf <- values
   for (k in seq_len(nrow(values))) {
     centre <- fit$origin + fit$unit * sum(fit$design_at[k, ] * location)
-    scale <- fit$unit * exp(sum(fit$design_at[k, ] * log_scale))
-    ends <- law$cdf((fit$support - centre) / scale)
-    pdf[k, ] <- law$pdf((values[k, ] - centre) / scale) / scale / diff(ends)
-    cdf[k, ] <- (law$cdf((values[k, ] - centre) / scale) - ends[1]) / diff(ends)
+    scale <- scale_at(fit$design_at[k, ])
+    ends <- law$cdf(standardised((fit$support - centre) / fit$unit, scale))
+    z <- standardised((values[k, ] - centre) / fit$unit, scale)
+    slope <- fit$unit * ifelse(abs(z) > fit$law$body, min(scale, fit$ceilings[2]), scale)
+    pdf[k, ] <- law$pdf(z) / slope / diff(ends)
+    cdf[k, ] <- (law$cdf(z) - ends[1]) / diff(ends)
   }
   list(location = location, log_scale = log_scale, pdf = pdf, cdf = cdf)
 }

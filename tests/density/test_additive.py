@@ -232,3 +232,19 @@ def test_bad_requests(seasonal):
     ):
         with pytest.raises(mnp.DataError, match=cause):
             request()
+
+
+def test_a_flashy_river_does_not_feed_on_its_own_floods():
+    rng = np.random.default_rng(0)
+    x = [0.0]
+    for noise, storm in zip(rng.normal(size=6000), rng.exponential(0.8, 6000) * (rng.random(6000) < 0.1), strict=True):
+        x.append(0.9 * x[-1] + 0.03 * np.exp(min(x[-1], 2.5)) * noise + storm)  # storms ignore the scale
+    x = np.array(x)
+    res = TransitionDensity(x, 3).fit()
+    assert np.isfinite(res._fitted.additive.spread.ceiling)
+    assert np.quantile(res.simulate(20000, seed=0), 0.99) < np.quantile(x, 0.99) + x.std()
+    state, y = x[x.argmax() - np.arange(3)], np.linspace(-30, 60, 90001)
+    pdf = res.pdf(y, state)
+    assert_allclose(integrate.cumulative_trapezoid(pdf, y, initial=0), res.cdf(y, state), atol=2e-3)
+    assert res.mean(state) == pytest.approx(np.trapezoid(y * pdf, y), abs=5e-3)
+    assert stats.kstest(res.cdf(res.simulate(1, state, 0, n_paths=2000)[:, 0], state), "uniform").pvalue > 0.001

@@ -8,7 +8,7 @@ from pymarkovnp._types import Array
 from pymarkovnp.models.density._additive_fit import AdditiveFit, Spread
 from pymarkovnp.models.density._common import FARTHEST, finite
 from pymarkovnp.models.density._quasi import scale_of
-from pymarkovnp.models.density._residuals import ResidualLaw
+from pymarkovnp.models.density._residuals import BODY, ResidualLaw, stretched, unstretched
 from pymarkovnp.models.density._volatility import MEMORIES, log_sizes, recent_sizes
 from pymarkovnp.results.series._law import Course, Law, NextValues
 
@@ -22,6 +22,7 @@ class ScaledValues(NextValues):
     residuals: ResidualLaw
     location: Array
     scale: Array
+    tail_scale: float
 
     @property
     def known(self) -> Array:
@@ -33,19 +34,24 @@ class ScaledValues(NextValues):
     def standardised(self, y: Array) -> Array:
         """The residuals that these values would leave."""
         with np.errstate(over="ignore"):
-            return finite((y - self.location) / self.scale)
+            return finite(unstretched(y - self.location, self.scale, self.tail_scale))
 
     def logpdf(self, y: Array, j: int = 0) -> Array:
-        return self.residuals.logpdf(self.standardised(y)) - np.log(self.scale)
+        z = self.standardised(y)
+        slope = np.where(np.abs(z) > BODY, np.minimum(self.scale, self.tail_scale), self.scale)
+        return self.residuals.logpdf(z) - np.log(slope)
 
     def cdf(self, y: Array, j: int = 0) -> Array:
         return self.residuals.cdf(self.standardised(y))
 
     def quantile(self, q: Array, j: int = 0) -> Array:
-        return self.location + self.scale * self.residuals.quantile(q)
+        return self.location + stretched(self.residuals.quantile(q), self.scale, self.tail_scale)
 
     def mean(self, j: int = 0) -> Array:
-        return self.location + self.scale * self.residuals.mean
+        body = self.residuals.body_mean
+        return (
+            self.location + self.scale * body + np.minimum(self.scale, self.tail_scale) * (self.residuals.mean - body)
+        )
 
 
 @dataclass(frozen=True)
@@ -70,21 +76,27 @@ class AdditiveLaw(Law):
         fit = self.fit
         states = finite(numeric)
         location = np.where(stratum >= 0, fit.origin + fit.unit * fit.location(states, stratum), np.nan)
-        scale = fit.unit * scale_of(fit.spread.log_scale(states, stratum))
-        return ScaledValues(fit.spread.residuals, location, scale)
+        scale = fit.unit * np.minimum(scale_of(fit.spread.log_scale(states, stratum)), fit.spread.ceiling)
+        return ScaledValues(fit.spread.residuals, location, scale, fit.unit * fit.spread.tail_scale)
 
     def _following(self, values: ScaledValues, numeric: Array, stratum: Array, means: Array) -> ScaledValues:
         """`values` with the scale that these running means of the residuals' size give."""
         volatility = self.fit.volatility
         assert volatility is not None
         log_scale = volatility.spread.log_scale(finite(numeric), stratum) + log_sizes(means) @ volatility.powers
-        return ScaledValues(volatility.spread.residuals, values.location, self.fit.unit * scale_of(log_scale))
+        scale = np.minimum(scale_of(log_scale), volatility.spread.ceiling)
+        return ScaledValues(
+            volatility.spread.residuals,
+            values.location,
+            self.fit.unit * scale,
+            self.fit.unit * volatility.spread.tail_scale,
+        )
 
     def along(self, numeric: Array, stratum: Array, y: Array, subject: Array) -> ScaledValues:
         values = self.anywhere(numeric, stratum)
         if self.fit.volatility is None:
             return values
-        sizes = np.abs(values.standardised(y)) / self.fit.volatility.typical_size
+        sizes = np.abs(y - values.location) / (values.scale * self.fit.volatility.typical_size)
         means = recent_sizes(np.nan_to_num(sizes, nan=1.0), subject)[:-1]
         return self._following(values, numeric, stratum, means)
 
@@ -101,7 +113,8 @@ class AdditiveLaw(Law):
         fit = self.fit
 
         def arrays(spread: Spread) -> tuple:
-            return spread.log_scale, (spread.residuals.values, spread.residuals.cumulative)
+            law = spread.residuals.values, spread.residuals.cumulative, fit.unit * spread.tail_scale
+            return spread.log_scale, spread.ceiling, law
 
         calm = np.ones(len(MEMORIES))
         if fit.volatility is None:
@@ -112,8 +125,9 @@ class AdditiveLaw(Law):
             volatility = first_following, means, known.powers, known.typical_size, *arrays(known.spread)
         support = max(course.support[0], -FARTHEST), min(course.support[1], FARTHEST)
         terms = course.lags[:, 1].copy(), course.covariates, course.strata, support
+        location = fit.origin, fit.unit, fit.location
         paths = course.blank_paths(len(levels))[:, :, 0].copy()
-        walk_additive(paths, levels, terms, (fit.origin, fit.unit, fit.location), arrays(fit.spread), volatility)
+        walk_additive(paths, levels, terms, location, arrays(fit.spread), volatility)
         return paths[:, len(course.history) :, None]
 
     def walk(self, course: Course, count: int, rng: np.random.Generator) -> Array:

@@ -17,7 +17,7 @@ from pymarkovnp.models.density import _quasi, _volatility
 from pymarkovnp.models.density._projection import ROUNDING_WIDTH, rounding_step
 from pymarkovnp.models.density._quasi import scale_of
 from pymarkovnp.models.density._regressors import Regressors, Surface, bend_pvalue, level_effects
-from pymarkovnp.models.density._residuals import ResidualLaw, fit_residual_law
+from pymarkovnp.models.density._residuals import ResidualLaw, fit_residual_law, unstretched
 from pymarkovnp.terms._design import Design
 from pymarkovnp.terms._factors import Extent
 from pymarkovnp.terms._splines import DEFAULT_SIZE
@@ -41,6 +41,8 @@ _PILOT_STEPS = 2
 _PILOT_RIDGE = 1e-3  # rows; it only settles what the data leave open
 _MOST_WEIGHT = 3.0  # a row's scale counts as within this factor of the median, so that no few rows decide
 _LEAST_NOISE = 1e-9  # of the series' spread; less is rounding
+_CEILING_SHARES = (1.0, 0.995, 0.98, 0.95, 0.9, 0.8)  # quantiles of the scale at which it may be cut off
+_CEILING_HURDLE = 10.0  # the log likelihood that this has to gain
 _MOST_EDF = 0.5  # of the rows, in the allowance for the error of the fit
 
 
@@ -66,6 +68,8 @@ class Spread:
     residuals: ResidualLaw
     top: PenalisedFit
     worth: float  # the factor on the log scale's likelihood
+    ceiling: float  # the largest scale that the residuals bear out; infinite if they bear out all
+    tail_scale: float  # the same for the tails
 
 
 @dataclass(frozen=True)
@@ -156,6 +160,22 @@ def _rows_to_fit(sample: Sample, lags: Array, extent: Extent, most: int) -> Arra
     return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
 
 
+def _ceiling(residuals: Array, scale: Array) -> float:
+    """A level at which to cut off the fitted scale, if the residuals clearly stop growing with it.
+
+    Effects on a log scale multiply. After a flood they can all be large at once, and a simulation
+    would then feed on its own shocks. Laplace's likelihood is used since the tails decide that.
+    """
+    levels = np.quantile(scale, _CEILING_SHARES)
+    losses = []
+    for level in levels:
+        cut = np.minimum(scale, level)
+        sizes = np.abs(residuals) / cut
+        losses.append(np.log(cut).mean() + np.log(max(sizes.mean(), _LEAST_NOISE)))
+    best = int(np.argmin(losses))
+    return float(levels[best]) if len(scale) * (losses[0] - losses[best]) > _CEILING_HURDLE else np.inf
+
+
 class _Fitter:
     """The design of one fit, and the steps that share it."""
 
@@ -236,10 +256,17 @@ class _Fitter:
         straight = invert_positive(curvature) @ likelihood.information[plain] @ top.coefficients
         return top, self.regressors.surface(top.coefficients, straight), problem
 
-    def _residual_law(self, residuals: Array, scale: Array, edf: float) -> ResidualLaw:
-        """The law of a new residual."""
-        z = residuals / scale * widening(edf, len(self.used))
-        return fit_residual_law(z, self.rounding / np.median(scale))
+    def _residual_law(self, residuals: Array, scale: Array, edf: float) -> tuple[ResidualLaw, float, float]:
+        """The law of a new residual, with the ceilings of its scale and of its tails' scale.
+
+        It is wider than that of the fitted ones, by the error of the fit. Where the scale needs a
+        ceiling, the wildest residuals come in calm spells, and so the tails keep the typical scale.
+        """
+        ceiling = _ceiling(residuals, scale)
+        typical = float(np.median(scale))
+        tail_scale = np.inf if np.isinf(ceiling) else typical
+        z = unstretched(residuals, np.minimum(scale, ceiling), tail_scale) * widening(edf, len(self.used))
+        return fit_residual_law(z, self.rounding / typical), ceiling, tail_scale
 
     def spread(self, residuals: Array, edf: float) -> tuple[Spread, Array]:
         """The scale and the residuals' law given the state alone; and that scale at every row."""
@@ -249,7 +276,8 @@ class _Fitter:
         top = likelihood.tempered(top, self.regressors.of_lags(lines=True), SCALE_DOUBT)
         surface = self.regressors.surface(top.coefficients)
         scale = scale_of(self.at_all_rows(top.coefficients, surface))
-        return Spread(surface, self._residual_law(residuals, scale, edf), top, likelihood.worth), scale
+        law, ceiling, tail_scale = self._residual_law(residuals, scale, edf)
+        return Spread(surface, law, top, likelihood.worth, ceiling, tail_scale), np.minimum(scale, ceiling)
 
     def volatility(self, residuals: Array, state: Spread, scale: Array, edf: float) -> Volatility | None:
         """The scale given the recent residuals too; None if they do not help."""
@@ -272,7 +300,8 @@ class _Fitter:
         powers = _volatility.stable(powers)
         surface = self.regressors.surface(of_state)
         following = scale_of(self.at_all_rows(of_state, surface) + recent @ powers)
-        spread = Spread(surface, self._residual_law(residuals, following, edf), top, likelihood.worth)
+        law, ceiling, tail_scale = self._residual_law(residuals, following, edf)
+        spread = Spread(surface, law, top, likelihood.worth, ceiling, tail_scale)
         return Volatility(spread, powers, typical, means[-1].copy())
 
 
@@ -298,5 +327,13 @@ def fit_additive(sample: Sample, lags: Array, design: Design) -> AdditiveFit:
     state, scale = fitter.spread(residuals, edf)
     volatility = fitter.volatility(residuals, state, scale, edf)
     return AdditiveFit(
-        fitter.regressors, fitter.origin, fitter.unit, location, top, problem, state, volatility, fitter.used
+        regressors=fitter.regressors,
+        origin=fitter.origin,
+        unit=fitter.unit,
+        location=location,
+        top=top,
+        problem=problem,
+        spread=state,
+        volatility=volatility,
+        used=fitter.used,
     )

@@ -53,18 +53,21 @@ def choose_order(x: Array, min_rows: int) -> int:
         return 1
     longest = _longest(runs, min_rows)
     rows = np.flatnonzero(runs >= longest)[-_MOST_ROWS:]
+
     x = x.clip(*Extent.of(x[rows]).fences)
     x = (x - x[rows[0]]) / (np.ptp(x[rows]) or 1.0)  # so that no square can overflow
     x = (x - x[rows].mean()) / (x[rows].std() or 1.0)
     windows = np.ones((longest + 2, len(rows)))
     for place, lag in enumerate([*range(1, longest + 1), 0], 1):
         x.take(rows - lag, out=windows[place], mode="clip")
+
     order, z = _autoregression(windows)
     z /= max(np.abs(z).mean(), _COLLINEAR)
     recent = recent_sizes(np.abs(z), np.zeros(1))[:-1]
     if rough_powers(z, log_sizes(recent)) is not None:
         windows /= recent[:, 1:].mean(axis=1) + FLOOR  # the quickest mean is too noisy for a weight
         order, z = _autoregression(windows)
+
     bounded = np.tanh(z / max(2 * z.std(), _COLLINEAR))
     for lag in range(min(_BENT_LAGS, longest), order, -1):
         if bend_pvalue(x[rows - lag], bounded) < _BEND_LEVEL:

@@ -13,7 +13,7 @@ from pymarkovnp.models.density._additive import AdditiveLaw
 from pymarkovnp.models.density._additive_fit import LOCATION, AdditiveFit, Sample
 from pymarkovnp.models.density._kernel import KernelFit
 from pymarkovnp.models.density._longrun import memory
-from pymarkovnp.models.density._residuals import binned
+from pymarkovnp.models.density._residuals import BODY, binned
 from pymarkovnp.models.density._table import TINY
 
 _LOOSENING = 2.0  # of the learnt prior's scales, so that smoothing adds little bias
@@ -43,6 +43,14 @@ class MeanEstimates:
         return self.centre - half_width, self.centre + half_width
 
 
+def _long_run_variance(scores: Array) -> Array:
+    """Newey and West's variance of the sum of the rows, which allows for lags that the formula lacks."""
+    window = round(len(scores) ** (1 / 3))
+    sums = np.cumsum(np.vstack([scores, np.zeros((window - 1, scores.shape[1]))]), axis=0)
+    sums[window:] -= sums[:-window].copy()
+    return sums.T @ sums / window
+
+
 class PooledRegression:
     """Weighted least squares on the additive columns, smoothed less than the fit is.
 
@@ -66,7 +74,7 @@ class PooledRegression:
         self.df = max(len(y) - leverage.sum(), 1)
         design *= ((y - design @ self.coefficients) / (1 - leverage))[:, None]
         # The prior's term stands for the bias of smoothing.
-        variances, directions = np.linalg.eigh(design.T @ design + precision)
+        variances, directions = np.linalg.eigh(_long_run_variance(design) + precision)
         self.root = inverse @ directions * np.sqrt(variances.clip(0))
 
     def at(self, x: Array, stratum: Array) -> MeanEstimates:
@@ -134,5 +142,6 @@ def density_limits(
             chosen = _limits.band_points(w.clip(residuals.grid[0], residuals.grid[-1])) / residuals.step
             critical = band_critical(np.exp(-np.square((chosen[:, None] - chosen) / (2 * width))), alpha, rng)
         limits[:, k] = _limits.count_limits(average, unit, special.ndtr(-critical))
-        limits[:, k] *= stretch / (residuals.step * values.scale[k])
+        scale = np.where(np.abs(own) > BODY, min(values.scale[k], values.tail_scale), values.scale[k])
+        limits[:, k] *= stretch / (residuals.step * scale)
     return limits

@@ -11,6 +11,7 @@ from pymarkovnp.estimate._bandwidths import bandwidth_ladder, spread
 from pymarkovnp.models.density._lattice import gaussian
 from pymarkovnp.models.density._table import KNEE, unwarp, warp
 
+BODY = 3.0  # scales, beyond which a residual is in the tail
 _POINTS = 4096
 _MARGIN = 12.0  # beyond the residuals, on the warped scale: a factor of e⁴, which leaves no mass to speak of
 _FITTED_RESIDUALS = 1000  # quantiles to which the Student law is fitted
@@ -24,6 +25,18 @@ _FINEST = 0.3  # times the cube root of 1/n
 _WIDTH_RATIO = 0.7
 _OUTLIER_DF = 3.0  # the law of one imagined residual, so that no value is ever near impossible
 _LEAST_SPREAD = 1e-3
+
+
+def stretched(z: Array, scale: Array, tail_scale: float) -> Array:
+    """Residuals in the response's units. Beyond `BODY` their scale is at most `tail_scale`."""
+    body = np.clip(z, -BODY, BODY)
+    return scale * body + np.minimum(scale, tail_scale) * (z - body)
+
+
+def unstretched(residuals: Array, scale: Array, tail_scale: float) -> Array:
+    """The inverse of `stretched`."""
+    body = np.clip(residuals, -BODY * scale, BODY * scale)
+    return body / scale + (residuals - body) / np.minimum(scale, tail_scale)
 
 
 def _log_student(z: Array, df: float | Array) -> Array:
@@ -82,6 +95,11 @@ class ResidualLaw:
     def mean(self) -> float:
         """The mean."""
         return float(self.density @ self.values / self.density.sum())
+
+    @cached_property
+    def body_mean(self) -> float:
+        """The mean of the residuals once they are held within the body."""
+        return float(self.density @ self.values.clip(-BODY, BODY) / self.density.sum())
 
     def warped(self, z: Array) -> tuple[Array, Array]:
         """Residuals on the grid's scale, and the slope of that map."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymarkovnp._types import Array
 from pymarkovnp.models.density._table import TINY
-from pymarkovnp.results.series._law import Course, Law, NextValues
+from pymarkovnp.results.series._law import Course, Law, NextValues, weighted_levels
 
 _NEGLIGIBLE = 1e-9  # mass outside the support that cannot move a mean
 _LEAST_MASS = 1e-12  # inside it; with less, the law sits at the nearer end
@@ -54,8 +54,7 @@ class ConfinedValues(NextValues):
         rows = np.flatnonzero(self._below_and_inside[1] < 1 - _NEGLIGIBLE)
         if len(rows):
             cut = self.take(rows)
-            angles = np.pi * (np.arange(_MEAN_LEVELS) + 0.5) / _MEAN_LEVELS
-            for level, weight in zip((1 - np.cos(angles)) / 2, np.sin(angles) / np.sin(angles).sum(), strict=True):
+            for level, weight in weighted_levels(_MEAN_LEVELS):
                 levels = np.full(len(rows), level)
                 means[rows] += weight * (cut.quantile(levels) - cut.free.quantile(levels))
         return means.clip(*self.support)

@@ -6,6 +6,7 @@ from pymarkovnp._compiled import compiled
 from pymarkovnp._types import Array
 from pymarkovnp.models.density._quasi import LOG_SCALE_RANGE
 from pymarkovnp.models.density._regressors import Surface
+from pymarkovnp.models.density._residuals import BODY
 from pymarkovnp.models.density._table import TINY, ConditionalTable
 from pymarkovnp.models.density._volatility import FLOOR, LARGEST_SIZE, MEMORIES
 
@@ -143,18 +144,26 @@ def _height(surface: Surface, state: Array, stratum: int, within: Array) -> floa
 
 
 @compiled(inline="always")
-def _scale(log_scale: float) -> float:
-    return np.exp(min(max(log_scale, -LOG_SCALE_RANGE), LOG_SCALE_RANGE))
+def _scale(log_scale: float, ceiling: float) -> float:
+    return min(np.exp(min(max(log_scale, -LOG_SCALE_RANGE), LOG_SCALE_RANGE)), ceiling)
 
 
 @compiled(inline="always")
-def _draw(location: float, scale: float, law: tuple[Array, Array], level: float, support: tuple[float, float]) -> float:
+def _bend(value: float, edge: float, inner_slope: float, outer_slope: float) -> float:
+    """`stretched` or its inverse, for one value."""
+    body = min(max(value, -edge), edge)
+    return inner_slope * body + outer_slope * (value - body)
+
+
+@compiled(inline="always")
+def _draw(location: float, scale: float, law: tuple, level: float, support: tuple[float, float]) -> float:
     """The quantile at `level` of a shifted and scaled law, confined to the support."""
-    values, cumulative = law
-    below = _interpolate((support[0] - location) / scale, values, cumulative)
-    up_to_top = _interpolate((support[1] - location) / scale, values, cumulative)
+    values, cumulative, tail_scale = law
+    tail = min(scale, tail_scale)
+    below = _interpolate(_bend(support[0] - location, BODY * scale, 1 / scale, 1 / tail), values, cumulative)
+    up_to_top = _interpolate(_bend(support[1] - location, BODY * scale, 1 / scale, 1 / tail), values, cumulative)
     residual = _interpolate(below + level * (up_to_top - below), cumulative, values)
-    return min(max(location + scale * residual, support[0]), support[1])
+    return min(max(location + _bend(residual, BODY, scale, tail), support[0]), support[1])
 
 
 @compiled()
@@ -167,8 +176,8 @@ def walk_additive(
     """
     lags, covariates, strata, support = course
     origin, unit, location_surface = location
-    state_surface, state_law = spread
-    first_following, start_means, powers, typical_size, following_surface, following_law = volatility
+    state_surface, state_ceiling, state_law = spread
+    first_following, start_means, powers, typical_size, following_surface, following_ceiling, following_law = volatility
     history = paths.shape[1] - levels.shape[1]
     state = np.empty(len(lags))
     within = np.empty(len(lags))
@@ -180,14 +189,17 @@ def walk_additive(
             for k in range(len(lags)):
                 state[k] = path[t - lags[k]] if lags[k] else covariates[step, k]
             centre = origin + unit * _height(location_surface, state, strata[step], within)
-            state_scale = unit * _scale(_height(state_surface, state, strata[step], within))
+            state_scale = unit * _scale(_height(state_surface, state, strata[step], within), state_ceiling)
             if step < first_following:
-                path[t] = _draw(centre, state_scale, state_law, levels[run, step], support)
+                scale = state_scale
+                value = _draw(centre, scale, state_law, levels[run, step], support)
             else:
                 log_scale = _height(following_surface, state, strata[step], within)
                 for k in range(len(means)):
                     log_scale += powers[k] * np.log(means[k] + FLOOR)
-                path[t] = _draw(centre, unit * _scale(log_scale), following_law, levels[run, step], support)
+                scale = unit * _scale(log_scale, following_ceiling)
+                value = _draw(centre, scale, following_law, levels[run, step], support)
+            path[t] = value
             size = min(abs(path[t] - centre) / (state_scale * typical_size), LARGEST_SIZE)
             for k in range(len(means)):
                 means[k] += (1 - MEMORIES[k]) * (size - means[k])

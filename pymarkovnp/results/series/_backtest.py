@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._types import Array
-from pymarkovnp.results.series._law import Law, NextValues
+from pymarkovnp.results.series._law import Law, NextValues, weighted_levels
 from pymarkovnp.results.series._pit import just_below
 from pymarkovnp.results.series._queries import warn_no_data
 from pymarkovnp.terms._series import SeriesData, read_new_rows
@@ -15,13 +15,9 @@ _CRPS_LEVELS = 64  # they leave an error of under 0.1%
 
 
 def crps(next_values: NextValues, y: Array, j: int) -> Array:
-    """The continuous ranked probability score: twice the quantile loss, averaged over the levels.
-
-    The levels crowd towards the tails, where the quantiles change fastest.
-    """
-    angles = np.pi * (np.arange(_CRPS_LEVELS) + 0.5) / _CRPS_LEVELS
+    """The continuous ranked probability score: twice the quantile loss, averaged over the levels."""
     total = np.zeros(len(y))
-    for level, weight in zip((1 - np.cos(angles)) / 2, np.sin(angles) / np.sin(angles).sum(), strict=True):
+    for level, weight in weighted_levels(_CRPS_LEVELS):
         error = y - next_values.predictive_quantile(np.full(len(y), level), j)
         total += 2 * weight * error * (level - (error < 0))
     return total

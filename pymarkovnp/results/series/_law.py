@@ -10,6 +10,12 @@ import numpy as np
 from pymarkovnp._types import Array
 
 
+def weighted_levels(count: int) -> Iterator[tuple[float, float]]:
+    """Levels and weights for a mean over quantiles. They crowd towards the tails, where quantiles change fastest."""
+    angles = np.pi * (np.arange(count) + 0.5) / count
+    return zip((1 - np.cos(angles)) / 2, np.sin(angles) / np.sin(angles).sum(), strict=True)
+
+
 class NextValues(ABC):
     """The distribution of the next value from each of some states.
 
