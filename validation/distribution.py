@@ -115,7 +115,7 @@ def study(quick: bool) -> Tables:
     return [
         (f"Yakowitz's Table 1: printed / mean ± sd of {runs} runs", table_1(runs)),
         (f"Prediction of (3.4): mean ± sd of {runs} runs", prediction(runs)),
-        (f"Limits against the mean at the exact state, {runs} runs", exact_state(runs)),
+        (f"Limits against the mean at the exact state, {runs // 2} runs", exact_state(runs // 2)),
         *_distribution_wildcat.study(quick),
     ]
 
