@@ -27,7 +27,8 @@ def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
         is_lone_share = len(args) == 1 and isinstance(args[0], float) and 0 < args[0] < 1
         if not is_lone_share or "alpha" in kwargs:
             return method(self, *args, **kwargs)
-        value, name = args[0], method.__name__
+        value = args[0]
+        name = method.__name__
         advice = (
             f"{name}({value:g}) takes {value:g} as the point at which to evaluate. "
             f"For a confidence level, write {name}(alpha={min(value, 1 - value):g})."

@@ -12,7 +12,8 @@ def rank_values(values: Array) -> tuple[Array, Array]:
     Whole numbers in a narrow range, as ids, times and gaps mostly are, are counted instead of hashed.
     """
     if len(values) > 1000:
-        low, high = values.min(), values.max()
+        low = values.min()
+        high = values.max()
         if -(2**52) < low <= high < min(int(low) + 4 * len(values), 2**52):
             whole = values.astype(np.int64, copy=False)
             if values.dtype.kind != "f" or (whole == values).all():

@@ -10,7 +10,7 @@ from pymarkovnp.models.density._common import FARTHEST, finite
 from pymarkovnp.models.density._quasi import scale_of
 from pymarkovnp.models.density._residuals import BODY, ResidualLaw, stretched, unstretched
 from pymarkovnp.models.density._volatility import MEMORIES, log_sizes, recent_sizes
-from pymarkovnp.results.series._law import Course, Law, NextValues
+from pymarkovnp.results.series._law import Law, NextValues, Route
 
 _MOST_RANGES = 100  # of the data; a state that is given further out than this must be in the wrong units
 
@@ -100,14 +100,14 @@ class AdditiveLaw(Law):
         means = recent_sizes(np.nan_to_num(sizes, nan=1.0), subject)[:-1]
         return self._following(values, numeric, stratum, means)
 
-    def first_step(self, course: Course) -> ScaledValues:
-        from_state = self.anywhere if course.continues_record else self.at
-        values = from_state(course.first_state, course.strata[:1])
-        if self.fit.volatility is None or not course.continues_record:
+    def first_step(self, route: Route) -> ScaledValues:
+        from_state = self.anywhere if route.continues_record else self.at
+        values = from_state(route.first_state, route.strata[:1])
+        if self.fit.volatility is None or not route.continues_record:
             return values
-        return self._following(values, course.first_state, course.strata[:1], self.fit.volatility.latest[None])
+        return self._following(values, route.first_state, route.strata[:1], self.fit.volatility.latest[None])
 
-    def _walk(self, course: Course, levels: Array) -> Array:
+    def _walk(self, route: Route, levels: Array) -> Array:
         from pymarkovnp.models.density._walk import walk_additive
 
         fit = self.fit
@@ -118,23 +118,23 @@ class AdditiveLaw(Law):
 
         calm = np.ones(len(MEMORIES))
         if fit.volatility is None:
-            volatility = course.steps, calm, calm, 1.0, *arrays(fit.spread)
+            volatility = route.steps, calm, calm, 1.0, *arrays(fit.spread)
         else:
             known = fit.volatility
-            first_following, means = (0, known.latest) if course.continues_record else (1, calm)
+            first_following, means = (0, known.latest) if route.continues_record else (1, calm)
             volatility = first_following, means, known.powers, known.typical_size, *arrays(known.spread)
-        support = max(course.support[0], -FARTHEST), min(course.support[1], FARTHEST)
-        terms = course.lags[:, 1].copy(), course.covariates, course.strata, support
+        support = max(route.support[0], -FARTHEST), min(route.support[1], FARTHEST)
+        terms = route.lags[:, 1].copy(), route.covariates, route.strata, support
         location = fit.origin, fit.unit, fit.location
-        paths = course.blank_paths(len(levels))[:, :, 0].copy()
+        paths = route.blank_paths(len(levels))[:, :, 0].copy()
         walk_additive(paths, levels, terms, location, arrays(fit.spread), volatility)
-        return paths[:, len(course.history) :, None]
+        return paths[:, len(route.history) :, None]
 
-    def walk(self, course: Course, count: int, rng: np.random.Generator) -> Array:
-        return self._walk(course, rng.random((count, course.steps)))
+    def walk(self, route: Route, count: int, rng: np.random.Generator) -> Array:
+        return self._walk(route, rng.random((count, route.steps)))
 
-    def outlook(self, course: Course, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def outlook(self, route: Route, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Each step deals out the same even levels afresh, which removes most of the simulation's error."""
-        levels = np.tile((np.arange(count)[:, None] + 0.5) / count, course.steps)
-        paths = self._walk(course, rng.permuted(levels, axis=0))
+        levels = np.tile((np.arange(count)[:, None] + 0.5) / count, route.steps)
+        paths = self._walk(route, rng.permuted(levels, axis=0))
         return paths.mean(axis=0), paths

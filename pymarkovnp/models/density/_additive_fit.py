@@ -47,7 +47,7 @@ _MOST_EDF = 0.5  # of the rows, in the allowance for the error of the fit
 
 
 @dataclass(frozen=True)
-class Sample:
+class LaggedSample:
     """The rows to fit, in time order within subjects."""
 
     x: Array
@@ -55,9 +55,9 @@ class Sample:
     stratum: Array
     subject: Array
 
-    def take(self, rows: Array | slice) -> "Sample":
+    def take(self, rows: Array | slice) -> "LaggedSample":
         """Some of the rows."""
-        return Sample(self.x[rows], self.y[rows], self.stratum[rows], self.subject[rows])
+        return LaggedSample(self.x[rows], self.y[rows], self.stratum[rows], self.subject[rows])
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,7 @@ def _most_rows(lags: Array, design: Design) -> int:
     return int(min(_MOST_ROWS, _MOST_ENTRIES / columns))
 
 
-def _rows_to_fit(sample: Sample, lags: Array, extent: Extent, most: int) -> Array:
+def _rows_to_fit(sample: LaggedSample, lags: Array, extent: Extent, most: int) -> Array:
     """The rows without a wild lag, which would set a slope all by itself; or a sample of them."""
     rows = np.arange(len(sample.y))
     if extent.wild:
@@ -179,7 +179,7 @@ def _ceiling(residuals: Array, scale: Array) -> float:
 class _Fitter:
     """The design of one fit, and the steps that share it."""
 
-    def __init__(self, sample: Sample, lags: Array, design: Design) -> None:
+    def __init__(self, sample: LaggedSample, lags: Array, design: Design) -> None:
         self.sample = sample
         extent = Extent.of(sample.y)
         self.used = _rows_to_fit(sample, lags, extent, _most_rows(lags, design))
@@ -315,7 +315,7 @@ def _crowded(regressors: Regressors, top: PenalisedFit) -> list[int]:
     ]
 
 
-def fit_additive(sample: Sample, lags: Array, design: Design) -> AdditiveFit:
+def fit_additive(sample: LaggedSample, lags: Array, design: Design) -> AdditiveFit:
     """Fit the method. `lags` says which lag of the response each term is, with 0 for a covariate."""
     fitter = _Fitter(sample, lags, design)
     top, location, problem = fitter.location()

@@ -8,7 +8,7 @@ from scipy import special
 
 from pymarkovnp._types import Array
 from pymarkovnp.models.density._additive import AdditiveLaw
-from pymarkovnp.models.density._additive_fit import Sample, fit_additive
+from pymarkovnp.models.density._additive_fit import LaggedSample, fit_additive
 from pymarkovnp.models.density._support import confined
 from pymarkovnp.models.density._tabled import TabledLaw
 from pymarkovnp.models.density._transition import TransitionOptions, fit_stratum, has_enough
@@ -57,7 +57,7 @@ def _rank_bins(column: Array, count: int) -> Array:
     return np.searchsorted(np.quantile(column, np.arange(1, count) / count), column)
 
 
-def misfits(law: Law, sample: Sample) -> bool:
+def misfits(law: Law, sample: LaggedSample) -> bool:
     """Whether a law's transforms depend on the first two terms, or on the stratum."""
     rows = max(_LEAST_CHECKED, len(sample.y) // _CHECKED_PART)
     if not sample.stratum.any():
@@ -82,7 +82,7 @@ def _late_rows(stratum: Array) -> Array:
     return late
 
 
-def _fit_early(candidate: Candidate, early: Sample, design: Design, options: TransitionOptions) -> Law:
+def _fit_early(candidate: Candidate, early: LaggedSample, design: Design, options: TransitionOptions) -> Law:
     if candidate.method == "additive":
         return AdditiveLaw(fit_additive(early, options.lags, design))
     options = options.on_first(candidate.terms)
@@ -94,7 +94,7 @@ def _fit_early(candidate: Candidate, early: Sample, design: Design, options: Tra
 
 
 def hold_contest(
-    candidates: Sequence[Candidate], sample: Sample, design: Design, options: TransitionOptions
+    candidates: Sequence[Candidate], sample: LaggedSample, design: Design, options: TransitionOptions
 ) -> Contest | None:
     """Fit each candidate to the early record and score it on the rest. The first wins unless it is clearly beaten."""
     sample = sample.take(slice(-_MOST_ROWS, None))

@@ -10,7 +10,7 @@ from pymarkovnp._checks import MAX_STRATA
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.models.density._additive import AdditiveLaw
-from pymarkovnp.models.density._additive_fit import AdditiveFit, Sample, fit_additive
+from pymarkovnp.models.density._additive_fit import AdditiveFit, LaggedSample, fit_additive
 from pymarkovnp.models.density._choice import Candidate, Contest, hold_contest, misfits
 from pymarkovnp.models.density._common import MIN_ROWS, atom_note, series_order, stratum_rows, where
 from pymarkovnp.models.density._support import confined
@@ -102,9 +102,9 @@ def _doubts(fitted: FittedTransition, rows: Array | slice) -> list[str]:
     return notes
 
 
-def whole_sample(data: SeriesData) -> Sample:
+def whole_sample(data: SeriesData) -> LaggedSample:
     """All the rows, in the order in which they are fitted."""
-    sample = Sample(data.numeric, data.response[:, 0], data.stratum, data.subject)
+    sample = LaggedSample(data.numeric, data.response[:, 0], data.stratum, data.subject)
     return sample.take(series_order(data)) if data.has_several_subjects else sample
 
 

@@ -10,7 +10,7 @@ from pymarkovnp._checks import check_choice, check_count
 from pymarkovnp._errors import DataError
 from pymarkovnp.estimate._bases import Basis, Histogram, Piecewise, Trigonometric
 from pymarkovnp.estimate._wavelets import Wavelet
-from pymarkovnp.models.density._projection import Penalty
+from pymarkovnp.models.density._projection import DimensionPenalty
 
 BASES = ("auto", "trigonometric", "histogram", "polynomial", "wavelet")
 MAX_DEGREE = 10
@@ -23,7 +23,7 @@ class ProjectionOptions:
 
     basis: str = "auto"
     dimension: int | None = None
-    penalty: Penalty = field(default_factory=Penalty)
+    penalty: DimensionPenalty = field(default_factory=DimensionPenalty)
     support: tuple[float, float] | None = None
     degree: int = 2
     max_dimension: int | str = "auto"
@@ -98,7 +98,7 @@ def read_options(
     return ProjectionOptions(
         basis,
         None if is_word(dimension, "auto") else _read_dimension("dimension", dimension, most),
-        Penalty(None if automatic else float(penalty), penalty_scale == "data"),
+        DimensionPenalty(None if automatic else float(penalty), penalty_scale == "data"),
         read_support(support),
         int(degree),
         bound if isinstance(bound, str) else _read_dimension("max_dimension", bound, most),

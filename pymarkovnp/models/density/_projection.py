@@ -61,7 +61,7 @@ class Projection:
 
 
 @dataclass(frozen=True)
-class Penalty:
+class DimensionPenalty:
     """The estimated variance of each estimate or, with a constant K, K·D/n: Lacour (2006), (6) and (9)."""
 
     constant: float | None = None
@@ -111,7 +111,7 @@ def _block_sums(basis: Basis, dimension: int, u: Array, blocks: Blocks) -> Array
 
 
 def project(
-    basis: Basis, dimensions: Sequence[int], u: Array, blocks: Blocks, penalty: Penalty, volume: float
+    basis: Basis, dimensions: Sequence[int], u: Array, blocks: Blocks, penalty: DimensionPenalty, volume: float
 ) -> list[Projection]:
     """The estimates in nested spaces, by Lacour (2006), (4). One pass over the data serves them all.
 

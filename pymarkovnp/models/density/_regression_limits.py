@@ -10,7 +10,7 @@ from pymarkovnp.estimate._penalised import invert_positive
 from pymarkovnp.inference._bands import band_critical, normal_critical
 from pymarkovnp.models.density import _limits
 from pymarkovnp.models.density._additive import AdditiveLaw
-from pymarkovnp.models.density._additive_fit import LOCATION, AdditiveFit, Sample
+from pymarkovnp.models.density._additive_fit import LOCATION, AdditiveFit, LaggedSample
 from pymarkovnp.models.density._kernel import KernelFit
 from pymarkovnp.models.density._longrun import memory
 from pymarkovnp.models.density._residuals import BODY, binned
@@ -58,7 +58,7 @@ class PooledRegression:
     everywhere. This is the mean whatever their law, and its sandwich covariance allows for that.
     """
 
-    def __init__(self, fit: AdditiveFit, sample: Sample) -> None:
+    def __init__(self, fit: AdditiveFit, sample: LaggedSample) -> None:
         self.fit = fit
         sample = sample.take(fit.used)
         values = AdditiveLaw(fit).anywhere(sample.x, sample.stratum)
@@ -105,7 +105,13 @@ def local_means(x: Array, y: Array, pilot: KernelFit, states: Array) -> MeanEsti
 
 
 def density_limits(
-    fit: AdditiveFit, sample: Sample, x: Array, stratum: Array, y: Array, alpha: float, rng: np.random.Generator | None
+    fit: AdditiveFit,
+    sample: LaggedSample,
+    x: Array,
+    stratum: Array,
+    y: Array,
+    alpha: float,
+    rng: np.random.Generator | None,
 ) -> Array:
     """Both limits for the density at row k of `y` from state k, if the additive form is right.
 

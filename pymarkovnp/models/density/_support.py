@@ -7,7 +7,7 @@ import numpy as np
 
 from pymarkovnp._types import Array
 from pymarkovnp.models.density._table import TINY
-from pymarkovnp.results.series._law import Course, Law, NextValues, weighted_levels
+from pymarkovnp.results.series._law import Law, NextValues, Route, weighted_levels
 
 _NEGLIGIBLE = 1e-9  # mass outside the support that cannot move a mean
 _LEAST_MASS = 1e-12  # inside it; with less, the law sits at the nearer end
@@ -80,14 +80,14 @@ class ConfinedLaw(Law):
     def along(self, numeric: Array, stratum: Array, y: Array, subject: Array) -> ConfinedValues:
         return ConfinedValues(self.free.along(numeric, stratum, y, subject), self.support)
 
-    def first_step(self, course: Course) -> ConfinedValues:
-        return ConfinedValues(self.free.first_step(course), self.support)
+    def first_step(self, route: Route) -> ConfinedValues:
+        return ConfinedValues(self.free.first_step(route), self.support)
 
-    def walk(self, course: Course, count: int, rng: np.random.Generator) -> Array:
-        return self.free.walk(replace(course, support=self.support), count, rng)
+    def walk(self, route: Route, count: int, rng: np.random.Generator) -> Array:
+        return self.free.walk(replace(route, support=self.support), count, rng)
 
-    def outlook(self, course: Course, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        return self.free.outlook(replace(course, support=self.support), count, rng)
+    def outlook(self, route: Route, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        return self.free.outlook(replace(route, support=self.support), count, rng)
 
 
 def confined(law: Law, support: tuple[float, float]) -> Law:

@@ -8,7 +8,7 @@ import numpy as np
 from pymarkovnp._types import Array
 from pymarkovnp.models.density._common import finite
 from pymarkovnp.models.density._transition import StratumFit
-from pymarkovnp.results.series._law import Course, Law, NextValues
+from pymarkovnp.results.series._law import Law, NextValues, Route
 
 
 @dataclass(frozen=True)
@@ -71,17 +71,17 @@ class TabledLaw(Law):
     def has_strata(self, strata: Array) -> Array:
         return np.isin(strata, [number for number, fit in enumerate(self.fits) if fit])
 
-    def walk(self, course: Course, count: int, rng: np.random.Generator) -> Array:
+    def walk(self, route: Route, count: int, rng: np.random.Generator) -> Array:
         from pymarkovnp.models.density._walk import table_arrays, walk_table
 
-        uniforms = rng.random((count, course.steps, 2))
-        paths = course.blank_paths(count)
-        terms = course.lags[:, 1].copy(), course.covariates, course.support
+        uniforms = rng.random((count, route.steps, 2))
+        paths = route.blank_paths(count)
+        terms = route.lags[:, 1].copy(), route.covariates, route.support
         arrays = {}
-        for stratum, first, end in course.stretches():
+        for stratum, first, end in route.stretches():
             fit = self.fits[stratum]
             assert fit is not None
             if stratum not in arrays:
-                arrays[stratum] = table_arrays(fit.table, None if first else course.first_state)
+                arrays[stratum] = table_arrays(fit.table, None if first else route.first_state)
             walk_table(paths[:, :, 0], uniforms, (first, end), terms, rng, *arrays[stratum])
-        return paths[:, len(course.history) :]
+        return paths[:, len(route.history) :]

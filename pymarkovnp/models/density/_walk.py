@@ -74,14 +74,14 @@ def walk_table(
     paths: Array,
     uniforms: Array,
     stretch: tuple[int, int],
-    course: tuple,
+    route: tuple,
     rng: np.random.Generator,
     coordinates: tuple,
     placement: tuple,
     shape: tuple,
 ) -> None:
     """Fill a `stretch` of steps in `paths`, (paths, history + steps), from `uniforms`, (paths, steps, 2)."""
-    lags, covariates, (low, high) = course
+    lags, covariates, (low, high) = route
     centre, matrix, bounds = coordinates
     axes, location, scale = placement
     terms = len(lags)
@@ -167,14 +167,12 @@ def _draw(location: float, scale: float, law: tuple, level: float, support: tupl
 
 
 @compiled()
-def walk_additive(
-    paths: Array, levels: Array, course: tuple, location: tuple, spread: tuple, volatility: tuple
-) -> None:
+def walk_additive(paths: Array, levels: Array, route: tuple, location: tuple, spread: tuple, volatility: tuple) -> None:
     """Fill `paths`, (paths, history + steps), from uniform `levels`, (paths, steps).
 
     The steps from `first_following` on take their scale from the recent residuals too.
     """
-    lags, covariates, strata, support = course
+    lags, covariates, strata, support = route
     origin, unit, location_surface = location
     state_surface, state_ceiling, state_law = spread
     first_following, start_means, powers, typical_size, following_surface, following_ceiling, following_law = volatility

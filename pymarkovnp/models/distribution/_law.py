@@ -9,7 +9,7 @@ import numpy as np
 from pymarkovnp._types import Array
 from pymarkovnp.models.distribution import _successors
 from pymarkovnp.models.distribution._cells import StateCells
-from pymarkovnp.results.series._law import Course, Law, NextValues
+from pymarkovnp.results.series._law import Law, NextValues, Route
 from pymarkovnp.results.series._linear import LinearGuide
 from pymarkovnp.terms._series import SeriesData
 
@@ -100,36 +100,36 @@ class CellLaw(Law):
         symmetric = (vectors * np.sqrt(values.clip(0))[:, None]) @ vectors.transpose(0, 2, 1)
         return np.ascontiguousarray(cells.means[used]), np.ascontiguousarray(cells.sds[used, :, None] * symmetric)
 
-    def _walk(self, course: Course, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _walk(self, route: Route, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """The paths, and the cell from which each step was drawn."""
         from pymarkovnp.models.distribution._loops import walk
 
         cells = self.cells
-        depth, width = course.history.shape
+        depth, width = route.history.shape
         if cells.family == "normal":
-            noise = rng.standard_normal((count, course.steps, width))
+            noise = rng.standard_normal((count, route.steps, width))
         else:
-            noise = rng.random((count, course.steps, 1))
-        paths = course.blank_paths(count)
-        visited = np.empty((count, course.steps), np.int64)
+            noise = rng.random((count, route.steps, 1))
+        paths = route.blank_paths(count)
+        visited = np.empty((count, route.steps), np.int64)
         means, roots = self._normal
-        for stratum, first, end in course.stretches():
+        for stratum, first, end in route.stretches():
             partition = cells.partitions[stratum]
             own = slice(*cells.first[stratum : stratum + 2])
             sites = np.ascontiguousarray(partition.centers), partition.is_atom, partition.scale
             empirical = self._pool, cells.starts[own], cells.counts[own]
             local = walk(
-                paths, noise, (first, end), (course.lags, course.covariates), sites, empirical, (means[own], roots[own])
+                paths, noise, (first, end), (route.lags, route.covariates), sites, empirical, (means[own], roots[own])
             )
             visited[:, first:end] = local + own.start
         return paths[:, depth:], visited
 
-    def walk(self, course: Course, count: int, rng: np.random.Generator) -> Array:
-        return self._walk(course, count, rng)[0]
+    def walk(self, route: Route, count: int, rng: np.random.Generator) -> Array:
+        return self._walk(route, count, rng)[0]
 
-    def outlook(self, course: Course, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def outlook(self, route: Route, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Paths only decide which cell each step starts from. The step has that cell's predictive law."""
-        sample, visited = self._walk(course, count, rng)
+        sample, visited = self._walk(route, count, rng)
         visited.sort(axis=0)  # so that each cell's draws spread evenly through its law
         shares = (np.arange(1, count + 1) * _GOLDEN) % 1
         for step, j in np.ndindex(sample.shape[1:]):

@@ -61,7 +61,7 @@ def walk(
 ) -> Array:
     """Fill a `stretch` of steps in `paths`, (paths, history + steps, responses). Return the cell behind each.
 
-    `terms` has the lags and the covariates of a course. Normal cells come as means and matrix roots, with
+    `terms` has the lags and the covariates of a route. Normal cells come as means and matrix roots, with
     normal `noise`. If there are none, uniform `noise` picks from the empirical cells, which come as
     successors, starts and counts.
     """

@@ -10,7 +10,7 @@ from pymarkovnp.models.distribution._cells import StateCells
 from pymarkovnp.models.distribution._law import CellLaw
 from pymarkovnp.models.distribution._partition import Settings
 from pymarkovnp.report._frames import attach
-from pymarkovnp.results.series._course import EARLY_END, ends_early
+from pymarkovnp.results.series._route import EARLY_END, ends_early
 from pymarkovnp.terms._series import SeriesData
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ from pymarkovnp._errors import warn
 from pymarkovnp._types import Array, At
 from pymarkovnp.report._paths import FAN_LEVELS, draw_continuation, draw_fan
 from pymarkovnp.report._plots import finish, get_axes, panels
-from pymarkovnp.results.series._course import read_course
 from pymarkovnp.results.series._forecast import FORECAST_PATHS, forecast, forecast_course, simulate
 from pymarkovnp.results.series._law import Law
+from pymarkovnp.results.series._route import read_route
 from pymarkovnp.terms._series import SeriesData
 
 MOST_OVERLAID = 4  # strata whose bands can share one pair of axes
@@ -63,14 +63,14 @@ def plot_forecast(
     data: SeriesData, law: Law, ax: Axes | None, steps: int, start: At, future: Any, rng: np.random.Generator
 ) -> Axes:
     """The forecast after the end of the record, or after `start`."""
-    course, known = forecast_course(data, law, steps, FORECAST_PATHS, start, future)
-    _, quantiles = forecast(law, course, FAN_LEVELS, FORECAST_PATHS, rng)
+    route, known = forecast_course(data, law, steps, FORECAST_PATHS, start, future)
+    _, quantiles = forecast(law, route, FAN_LEVELS, FORECAST_PATHS, rng)
     if start is None:
         past = _recent(data, max(2 * steps, _LEAST_HISTORY))
     elif np.isnan(quantiles).all():
         past = data.response[:0]
     else:
-        past = course.history
+        past = route.history
     label = "steps ahead"
     if known.times is not None:
         label += f" (step 1 is {str(known.times[0]).removesuffix(' 00:00:00')})"
@@ -86,8 +86,8 @@ def plot_simulation(
 ) -> Axes:
     """The end of the record, then as many simulated values."""
     record = _recent(data, size)
-    course, _ = read_course(data, min(len(record), size), 1, None, future)
-    (path,) = simulate(law, course, 1, rng)
+    route, _ = read_route(data, min(len(record), size), 1, None, future)
+    (path,) = simulate(law, route, 1, rng)
     axes = response_axes(data, ax)
     for j, panel in enumerate(axes):
         draw_continuation(panel, record[:, j], path[:, j])

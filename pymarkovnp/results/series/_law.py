@@ -58,7 +58,7 @@ class NextValues(ABC):
 
 
 @dataclass(frozen=True)
-class Course:
+class Route:
     """Where paths begin, and what is known of the steps ahead."""
 
     history: Array  # (longest lag, responses), oldest first; NaN where no term needs it
@@ -107,7 +107,7 @@ class Law(ABC):
         """The distributions from the states with these numeric terms, a row each, and strata."""
 
     @abstractmethod
-    def walk(self, course: Course, count: int, rng: np.random.Generator) -> Array:
+    def walk(self, route: Route, count: int, rng: np.random.Generator) -> Array:
         """Draw `count` paths, as (count, steps, responses). The first state must be known."""
 
     @property
@@ -123,11 +123,11 @@ class Law(ABC):
         """The distributions from the states of a record, each given all of the values `y` before it."""
         return self.at(numeric, stratum)
 
-    def first_step(self, course: Course) -> NextValues:
-        """The distribution of a course's first value."""
-        return self.at(course.first_state, course.strata[:1])
+    def first_step(self, route: Route) -> NextValues:
+        """The distribution of a route's first value."""
+        return self.at(route.first_state, route.strata[:1])
 
-    def outlook(self, course: Course, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def outlook(self, route: Route, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """The mean of each step, as (steps, responses), and a sample from its law, shaped as by `walk`."""
-        paths = self.walk(course, count, rng)
+        paths = self.walk(route, count, rng)
         return paths.mean(axis=0), paths

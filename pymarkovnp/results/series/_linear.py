@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymarkovnp._types import Array
-from pymarkovnp.results.series._law import Course
+from pymarkovnp.results.series._law import Route
 from pymarkovnp.terms._series import SeriesData
 
 _MOST_ROWS = 20_000
@@ -41,13 +41,13 @@ class LinearGuide:
         state_means, response_means = np.hsplit(means * unit, [terms])
         return cls(state_means, response_means, slopes * unit[terms:] / unit[:terms, None], noise)
 
-    def project(self, course: Course) -> Array:
-        """The mean path along the first steps of a course, as (steps, responses)."""
-        depth = len(course.history)
-        steps = min(course.steps, _MOST_STEPS)
-        path = np.vstack([course.history, np.empty((steps, course.history.shape[1]))])
-        for step, stratum in enumerate(course.strata[:steps]):
-            offsets = course.state(path[: depth + step], step) - self.state_means[stratum]
+    def project(self, route: Route) -> Array:
+        """The mean path along the first steps of a route, as (steps, responses)."""
+        depth = len(route.history)
+        steps = min(route.steps, _MOST_STEPS)
+        path = np.vstack([route.history, np.empty((steps, route.history.shape[1]))])
+        for step, stratum in enumerate(route.strata[:steps]):
+            offsets = route.state(path[: depth + step], step) - self.state_means[stratum]
             with np.errstate(over="ignore", invalid="ignore"):
                 path[depth + step] = self.response_means[stratum] + offsets @ self.slopes
         return path[depth:]

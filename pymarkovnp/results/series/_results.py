@@ -12,9 +12,9 @@ from pymarkovnp._types import Array, At, Seed
 from pymarkovnp.results.series import _forecast
 from pymarkovnp.results.series._backtest import backtest
 from pymarkovnp.results.series._base import SeriesModel, SeriesResults
-from pymarkovnp.results.series._course import read_course
 from pymarkovnp.results.series._law import Law, NextValues
 from pymarkovnp.results.series._queries import from_given, squeeze
+from pymarkovnp.results.series._route import read_route
 from pymarkovnp.terms._series import SeriesData
 
 if TYPE_CHECKING:
@@ -123,8 +123,8 @@ class LawResults(SeriesResults):
             The `n` values after `start`, with a last axis for the components of a vector.
         """
         count = 1 if n_paths is None else check_count("n_paths", n_paths)
-        course, _ = read_course(self._data, check_count("n", n), count, start, future)
-        paths = _forecast.simulate(self._law, course, count, random_generator(seed))
+        route, _ = read_route(self._data, check_count("n", n), count, start, future)
+        paths = _forecast.simulate(self._law, route, count, random_generator(seed))
         return squeeze(paths[0] if n_paths is None else paths)
 
     def forecast(
@@ -164,9 +164,9 @@ class LawResults(SeriesResults):
         check_alpha(alpha)
         count = check_count("n_paths", n_paths)
         steps = check_count("steps", steps)
-        course, known = _forecast.forecast_course(self._data, self._law, steps, count, start, future)
+        route, known = _forecast.forecast_course(self._data, self._law, steps, count, start, future)
         levels = np.array([0.5, alpha / 2, 1 - alpha / 2])
-        means, quantiles = _forecast.forecast(self._law, course, levels, count, random_generator(seed))
+        means, quantiles = _forecast.forecast(self._law, route, levels, count, random_generator(seed))
         return _forecast.forecast_table(self._data, known.times, means, quantiles)
 
     def backtest(self, data: Any, alpha: float = 0.05, *, seed: Seed = 0) -> pd.DataFrame:

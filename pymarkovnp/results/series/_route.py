@@ -11,7 +11,7 @@ from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.data._foreign import to_pandas
 from pymarkovnp.results.series._future import Future
-from pymarkovnp.results.series._law import Course
+from pymarkovnp.results.series._law import Route
 from pymarkovnp.terms._formula import Variable
 from pymarkovnp.terms._series import SeriesData
 
@@ -99,7 +99,7 @@ def _history_of(data: SeriesData, start: Any, named: Mapping[str, Any], ahead: M
     return data.points(first if isinstance(start, Mapping) else pd.DataFrame([first])).numeric[0]
 
 
-def read_course(data: SeriesData, steps: int, count: int, start: Any, future: Any = None) -> tuple[Course, Future]:
+def read_route(data: SeriesData, steps: int, count: int, start: Any, future: Any = None) -> tuple[Route, Future]:
     """Read `start` and `future`. If the formula skips a lag, `start` lists the latest values."""
     covariates = _covariates(data)
     lags = np.array([lag or (0, 0) for lag in data.lag_structure()], dtype=np.int64)
@@ -136,4 +136,4 @@ def read_course(data: SeriesData, steps: int, count: int, start: Any, future: An
         numeric = points.numeric
         strata = points.stratum
     continues_record = start is None or (needed.any() and np.array_equal(history[needed], latest[needed]))
-    return Course(history, lags, numeric, strata, bool(continues_record)), known
+    return Route(history, lags, numeric, strata, bool(continues_record)), known
