@@ -176,6 +176,7 @@ def _send(node: Node | None, callbacks: list[Any]) -> Any:
     if node is None:
         return rinterface.NULL
     values = node.values
+    vector: Any
     if callable(values):
         vector = rinterface.rternalize(lambda x: rinterface.FloatSexpVector(values(np.array(list(x))).tolist()))
         callbacks.append(vector)
