@@ -58,9 +58,12 @@ class Penalty:
 
 
 def solve_positive(matrix: Array, right: Array) -> Array:
-    """Solve a symmetric positive definite system. Raise LinAlgError if the matrix is not so."""
-    factor = scipy.linalg.cho_factor(matrix, check_finite=False)
-    return scipy.linalg.cho_solve(factor, right, check_finite=False)
+    """Solve a symmetric positive definite system. Raise LinAlgError if the matrix is not so.
+
+    Here and nearby, large factorisations are NumPy's. SciPy has a pool of threads of its own, and when the two
+    take turns, each waits for the other's to stop spinning: that made a fit three times slower.
+    """
+    return scipy.linalg.cho_solve((np.linalg.cholesky(matrix).T, False), right, check_finite=False)
 
 
 class Climber:

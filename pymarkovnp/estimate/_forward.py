@@ -56,6 +56,17 @@ def _rescale(kept: Array, total: Array, belief: Array, result: Array) -> None:
 
 
 @fast
+def _settle(belief: Array, state: int, results: Array, row: int) -> None:
+    """The same for a row that shows its true state, which leaves nothing in doubt."""
+    scale = 1 / belief[state, 0]
+    results[row, 0] += math.log(belief[state, 0])
+    for c in range(1, belief.shape[1]):
+        results[row, c] += scale * belief[state, c]
+    belief[:] = 0.0
+    belief[state, 0] = 1.0
+
+
+@fast
 def _note(count: int, row: int, outcome: int, position: int, value: Array, keys: Array, forecasts: Array) -> int:
     """List a forecast, as its size and the gradient of its log. Return the new number of forecasts."""
     if value[0] <= TINY:
@@ -144,6 +155,8 @@ def forward(
                 for b in range(size):
                     if belief[a, 0] > 0 and chances[u, a, b] > 0:
                         dated = a != b and (kind[u] == STAYED or (kind[u] == UNSEEN and exact[b]))
+                        if dated and not listing:
+                            continue
                         out = lost[b] if dated else kept[b]
                         _carry(belief, a, chances[u, a, b], slopes[u, a, b], design[node[u]], out)
             _add_up(kept, total)
@@ -165,6 +178,9 @@ def forward(
                 _chance_of_labels(belief, excluded, verified[r], confusion, kept)
                 _add_up(kept, total)
                 count = _note(count, r, OTHER, AT_VISIT, total, keys, forecasts)
+        if verified[r] and label[r] < size and not impossible and belief[label[r], 0] > TINY:
+            _settle(belief, label[r], results, r)
+            continue
         _chance_of_labels(belief, meaning[label[r]], verified[r], confusion, kept)
         _add_up(kept, total)
         impossible = impossible or total[0] <= TINY

@@ -10,7 +10,6 @@ not flattened by many null ones.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from pymarkovnp._types import Array
 from pymarkovnp.estimate._climb import Climber, Evaluation, Objective, Penalty
@@ -77,14 +76,16 @@ class PenalisedFit:
 
 def invert_positive(matrix: Array) -> Array:
     """The inverse of a symmetric positive definite matrix. A direction lost to rounding gets a huge value."""
-    factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True, clean=True)
-    if failed:
-        scale = np.sqrt(np.abs(np.diag(matrix)))
-        values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-        vectors /= scale[:, None]
-        return (vectors / np.maximum(values, np.finfo(float).eps * len(values))) @ vectors.T
-    lower = scipy.linalg.lapack.dpotri(factor, lower=True)[0]
-    return lower + np.tril(lower, -1).T
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scales = np.outer(scale, scale)
+    balanced = matrix / scales
+    try:
+        np.linalg.cholesky(balanced)
+        inverse = np.linalg.inv(balanced)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(balanced)
+        inverse = (vectors / np.maximum(values, np.finfo(float).eps * len(values))) @ vectors.T
+    return (inverse + inverse.T) / (2 * scales)
 
 
 class _Scales:

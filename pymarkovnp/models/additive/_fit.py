@@ -34,6 +34,7 @@ _REPORTED_MESH = 3  # parts of a leg in a reported log-likelihood, which takes o
 _CROWDED = 0.75  # a smooth that uses this share of its wiggles needs more of them
 _LARGEST_SMOOTH = 40
 _ROWS_FOR_CENTRE = 2000
+_UNSEEN = 1e-6  # the share of the largest variance below which those rows do not show a combination of columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,13 +122,28 @@ def _centre(study: Study, design: RateDesign, start: Start) -> Array:
         own = slots[slots >= 0]
         free[own] |= ~structure.is_intercept[own].any() & (structure.order[own] == 0)
     rows = thinned(study.history.start, _ROWS_FOR_CENTRE)
-    matrix = design.at(study.rows.columns, rows)
-    gram = predictor.gather_square(np.kron(np.eye(len(start.theta)), matrix.T @ matrix))
-    pull = predictor.gather(np.kron(start.theta, matrix.sum(axis=0)))
-    centre = np.zeros(predictor.size)
-    centre[free] = np.linalg.lstsq(gram[np.ix_(free, free)], pull[free])[0]
-    centre[predictor.size - predictor.n_extras :] = start.extras
-    return centre
+    theta = np.tile(start.theta, (len(rows), 1))
+    return _nearest(design, design.at(study.rows.columns, rows), theta, free, start.extras)
+
+
+def _nearest(design: RateDesign, matrix: Array, theta: Array, free: Array, extras: Array) -> Array:
+    """The coefficients, 0 unless marked as `free`, that come nearest to (rows, moves) parameters at a design's rows."""
+    predictor = design.structure.predictor
+    gram = predictor.gather_square(np.kron(np.eye(theta.shape[1]), matrix.T @ matrix))
+    pull = predictor.gather((theta.T @ matrix).ravel())
+    coefficients = np.zeros(predictor.size)
+    coefficients[free] = np.linalg.lstsq(gram[np.ix_(free, free)], pull[free], _UNSEEN)[0]
+    coefficients[predictor.size - predictor.n_extras :] = extras
+    return coefficients
+
+
+def _carried_over(fit: Fit, design: RateDesign) -> Array:
+    """A fit as the coefficients of a larger design, to start from."""
+    columns = fit.study.rows.columns
+    rows = thinned(fit.study.history.start, _ROWS_FOR_CENTRE)
+    theta = fit.design.at(columns, rows) @ fit.table.T
+    free = np.ones(design.structure.predictor.size, dtype=bool)
+    return _nearest(design, design.at(columns, rows), theta, free, fit.extras)
 
 
 def _coupling(study: Study, structure: Structure) -> Array:
@@ -174,11 +190,12 @@ def _finer_mesh(gap: Array, longest: float, share: float) -> float:
     return longest
 
 
-def _fit_design(study: Study, design: RateDesign, start: Start, shrink: bool) -> Fit:
+def _fit_design(study: Study, design: RateDesign, start: Start, shrink: bool, smaller: Fit | None) -> Fit:
     prior = _prior(study, design, start, shrink)
+    first = prior.centre if smaller is None else _carried_over(smaller, design)
     longest = design.span / _FIRST_MESH
     likelihood = build_likelihood(study.rows, design, study.error_model, longest)
-    fit = Fit(study, design, longest, likelihood, prior, fit_penalised(likelihood, prior, prior.centre), shrink, start)
+    fit = Fit(study, design, longest, likelihood, prior, fit_penalised(likelihood, prior, first), shrink, start)
     for _ in range(_MAX_REFINEMENTS):
         if np.isinf(longest) or (error := _mesh_error(fit)) <= _MESH_ERROR:
             return fit
@@ -195,8 +212,9 @@ def fit_study(study: Study, shrink: bool) -> Fit:
     sizes: dict[str, int] = {}
     design = learn_design(study, shrink, sizes)
     start = find_start(study)
+    fit = None
     while True:
-        fit = _fit_design(study, design, start, shrink)
+        fit = _fit_design(study, design, start, shrink, fit)
         larger = {
             name: 2 * size for name, size in fit.crowded_smooths().items() if DEFAULT_SIZE <= size < _LARGEST_SMOOTH
         }

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 from scipy import special
 
 from pymarkovnp._groups import thinned
@@ -97,12 +96,14 @@ class Precision:
         prior = np.diag(self.loose_precision)
         expected = here.information + prior
         expected[np.diag_indices_from(expected)] *= 1 + _JITTER
-        ratios, vectors = scipy.linalg.eigh(observed + prior, expected)
+        root = np.linalg.cholesky(expected)
+        whitening = np.linalg.inv(root)
+        ratios, vectors = np.linalg.eigh(whitening @ (observed + prior) @ whitening.T)
         if fit.is_penalised:
             trusted = ratios.clip(1 / _CURVATURE_RATIO, _CURVATURE_RATIO)
         else:  # only a rate on the boundary can lack a positive curvature
             trusted = np.where(ratios > 0, ratios, 1)
-        images = expected @ vectors
+        images = root @ vectors
         return observed + (images * (trusted - ratios)) @ images.T
 
     def _expand(self, climber: Climber, observed: bool) -> _Quadratic:
@@ -127,7 +128,7 @@ class Precision:
     def _at_null_fit(self, constraints: Array) -> _Quadratic:
         """The expansion about the fit on which the constraints hold."""
         top = self.fit.top
-        normals = scipy.linalg.orth(constraints.T / np.linalg.norm(constraints, axis=1))
+        normals = np.linalg.qr(constraints.T / np.linalg.norm(constraints, axis=1)).Q
         stiffness = _STIFF * np.diag(top.at_top.information).max()
         precision = top.penalty.precision + stiffness * normals @ normals.T
         centre = top.penalty.centre - normals @ (normals.T @ top.penalty.centre)
