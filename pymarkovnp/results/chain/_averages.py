@@ -14,7 +14,7 @@ from pymarkovnp.terms._covariates import Points
 
 _INFLUENCES = 2**24  # numbers kept for the correlations between points
 _FEWEST_GROUPS = 500
-_NO_LENGTH = 1e-150
+NO_LENGTH = 1e-150
 
 EVERYONE = Points(pd.DataFrame(index=range(1)), np.zeros((1, 0)), np.zeros(1, np.intp))  # heads an average
 
@@ -60,7 +60,7 @@ def pool(surface: RateSurface, parts: Iterable[Local], measure: Measure, weights
         found = part.follow(measure)
         share = weights[:, part.rows]
         assert found.terms is not None
-        lengths = np.maximum(np.linalg.norm(found.terms, axis=1), _NO_LENGTH)
+        lengths = np.maximum(np.linalg.norm(found.terms, axis=1), NO_LENGTH)
         pieces.append(weighted_sums(share, found.terms * (found.error / lengths)[:, None]))
         value = value + weighted_sums(share, found.value)
         shift = shift + weighted_sums(share, found.shift)

@@ -11,7 +11,7 @@ from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array, At
 from pymarkovnp.inference._bands import normal_critical
 from pymarkovnp.report._test_result import TestResult, untestable
-from pymarkovnp.results.chain._averages import Population, pool, weighted_sums
+from pymarkovnp.results.chain._averages import NO_LENGTH, Population, influence_groups, pool, weighted_sums
 from pymarkovnp.results.chain._frames import with_limits
 from pymarkovnp.results.chain._matrices import entry_sizes, transitions
 from pymarkovnp.results.chain._occupancy import time_in_states
@@ -22,9 +22,6 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 TEST_NAME = "Joint test of the contrast"
-_INFLUENCES = 2**23  # numbers kept for the correlation between the two sides
-_FEWEST_GROUPS = 500
-_NO_LENGTH = 1e-150
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +64,7 @@ def _difference_limits(found: Linearised, own: Array) -> Array:
     centre = np.clip(found.value + found.shift, own[0], own[1])
     below = centre - own[0]
     above = own[1] - centre
-    unit = found.terms / np.maximum(found.error, _NO_LENGTH)[:, None]
+    unit = found.terms / np.maximum(found.error, NO_LENGTH)[:, None]
     correlation = np.sum(unit[0] * unit[1], axis=0).clip(-1, 1)
 
     def reach(one: Array, other: Array) -> Array:
@@ -119,7 +116,7 @@ def contrast(surface: RateSurface, a: At, b: At, horizon: Any, alpha: float, ave
     sides = weighted_sums(weights, quantity.estimate(surface.values(points), weights.mean(axis=0) if average else None))
 
     null = f"The chain is the same{', on average,' if average else ''} at {first} as at {second}."
-    groups = max(_INFLUENCES // (len(points) * setting.chain.n_moves), _FEWEST_GROUPS)
+    groups = influence_groups(2 * len(points), setting.chain.n_moves)  # each side gets a copy of the terms
     parts = list(surface.contrast_uncertainty(points, groups))
     with np.errstate(invalid="ignore"):  # two endless times have no difference
         estimate = sides[0] - sides[1]
