@@ -1,9 +1,13 @@
-"""The decorator of all compiled loops. It imports numba, so import it only from a module of such loops."""
+"""The decorators of all compiled loops. This imports numba, so import it only from a module of such loops."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numba
+
+# Loops with these options allocate nothing, so they need no counts of references. Those would cost more than the
+# arithmetic of a small chain, and much of the time to compile.
+_LEAN = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -16,3 +20,9 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
             return numba.njit(**options)(function)
 
     return decorate
+
+
+# A loop that Python calls, and that lets other threads run meanwhile.
+kernel = compiled(nogil=True, **_LEAN)
+# A part of such a loop, which Python must not call. It is cached with its callers.
+subroutine = numba.njit(no_cpython_wrapper=True, **_LEAN)

@@ -95,27 +95,20 @@ class Chain:
             change -= entries[..., :, None] * entries[..., None, :] * same_source
         return self.drift(change)
 
-    def power_table(self, entries: Array, gap: Array) -> Array:
-        """Scratch space for walking chains with these entries over these gaps."""
-        from pymarkovnp.chain._propagate import power_table
-
-        pace = self.n_states * float(entries.max(initial=0)) if self.continuous else 1.0
-        return power_table(self.n_states, self.n_moves, pace * float(gap.max(initial=0)))
-
-    def rows(self, theta: Array, node: Array, origin: Array, gap: Array) -> tuple[Array, Array]:
-        """Row `origin` of P(gap) for the chain theta[node], shape (n, S), and its derivatives, (n, S, moves)."""
-        from pymarkovnp.chain._propagate import walk_rows
+    def _walked(self, theta: Array, node: Array, origin: Array, gap: Array, n_derivatives: int) -> Array:
+        from pymarkovnp.chain._propagate import sorted_rows
 
         order = np.lexsort((gap, origin, node))
-        node = node[order].astype(np.int64)
-        origin = origin[order].astype(np.int64)
-        gap = gap[order].astype(float)
-        entries = np.ascontiguousarray(self.entries(theta))
-        found = np.empty((len(order), self.n_states, self.n_moves + 1))
-        table = self.power_table(entries, gap)
-        walk_rows(entries, node, origin, gap, self.source, self.target, self.continuous, table, 0, found)
-        if (np.diff(order) < 0).any():
-            found = found[np.argsort(order)]
+        found = sorted_rows(self, self.entries(theta), node[order], origin[order], gap[order], n_derivatives)
+        return found[np.argsort(order)] if (np.diff(order) < 0).any() else found
+
+    def chances(self, theta: Array, node: Array, origin: Array, gap: Array) -> Array:
+        """Row `origin` of P(gap) for the chain theta[node], shape (n, S)."""
+        return self._walked(theta, node, origin, gap, 0)[:, :, 0]
+
+    def rows(self, theta: Array, node: Array, origin: Array, gap: Array) -> tuple[Array, Array]:
+        """The same, and its derivatives, of shape (n, S, moves)."""
+        found = self._walked(theta, node, origin, gap, self.n_moves)
         return found[:, :, 0], found[:, :, 1:]
 
     def transition(self, theta: Array, gap: Array | float) -> tuple[Array, Array]:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
-from scipy.sparse.csgraph import shortest_path
 
 from pymarkovnp._checks import check_choice, read_floats
 from pymarkovnp._errors import DataError
@@ -113,11 +112,20 @@ def declared_moves(states: Levels, allowed: Any, absorbing: Any, exact_entry: An
     return moves, exact
 
 
+def _fewest_steps(moves: Array) -> Array:
+    """(S, S): the moves on the shortest path between two states, or infinity if there is none (Floyd–Warshall)."""
+    steps = np.where(moves, 1.0, np.inf)
+    np.fill_diagonal(steps, 0)
+    for through in range(len(steps)):
+        steps = np.minimum(steps, steps[:, through, None] + steps[through])
+    return steps
+
+
 def refuse_forbidden(
     moves: Array, states: Levels, origin: Array, destination: Array, steps: Array | None, where: Callable[[int], str]
 ) -> None:
     """Refuse a transition that no path of allowed moves explains, within its `steps` on the discrete clock."""
-    needed = shortest_path(moves.astype(float), unweighted=True)[origin, destination]
+    needed = _fewest_steps(moves)[origin, destination]
     forbidden = np.isinf(needed) if steps is None else needed > steps
     if forbidden.any():
         pair = int(forbidden.argmax())

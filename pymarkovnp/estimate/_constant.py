@@ -10,6 +10,7 @@ from pymarkovnp.estimate._pairs import Cells
 
 ROUGH_TOLERANCE = 1e-2  # in log-likelihood: enough to compare fits, or to start another
 _START_DEPTH = 3.0  # the furthest that a start lies below a move's crude θ, so that slopes have a grip
+_MAX_START_LOG_ODDS = 8.0  # keeps the chance of staying off the boundary
 _LEAST_CHANCE = 1e-14  # stands in for a frequency of 0, so that its log odds are finite
 _PSEUDO_COUNT = 0.1  # keeps a start off the boundary
 _LONGEST_START_GAP = 50  # frequencies over more steps say little about one
@@ -35,6 +36,18 @@ def fit_counts(chain: Chain, cells: Cells, weights: Array, tolerance: float = FU
 def off_boundary(theta: Array, chain: Chain, cells: Cells, weights: Array) -> Array:
     """A constant fit with its vanishing moves raised, as the start of a fit with slopes."""
     return np.maximum(theta, crude_parameters(chain, cells, weights) - _START_DEPTH)
+
+
+def rough_constant(chain: Chain, cells: Cells, weights: Array) -> Array:
+    """(1, moves): such a start for all nodes together, from one row of weights."""
+    pooled, cell = cells.pooled
+    counts = cells.totals(weights, cell, len(pooled))
+    if chain.continuous:
+        pooled, counts = pooled.roughly(counts)
+    theta = fit_counts(chain, pooled, counts, ROUGH_TOLERANCE).theta
+    if not chain.continuous:
+        theta = np.minimum(theta, _MAX_START_LOG_ODDS)
+    return off_boundary(theta, chain, pooled, counts)
 
 
 def _fit_from(theta: Array, chain: Chain, cells: Cells, weights: Array, tolerance: float) -> Maximum:

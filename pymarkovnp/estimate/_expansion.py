@@ -11,10 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from pymarkovnp._groups import combine
+from pymarkovnp._threads import slices
 from pymarkovnp._types import TINY, Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.estimate._bandwidths import spread
-from pymarkovnp.estimate._constant import ROUGH_TOLERANCE, fit_counts, off_boundary
+from pymarkovnp.estimate._constant import rough_constant
 from pymarkovnp.estimate._kernels import Kernel, kernel_weights
 from pymarkovnp.estimate._likelihood import derivatives, design_information, unit_diagonal
 from pymarkovnp.estimate._local import RIDGE
@@ -26,7 +27,7 @@ _BIN_GROWTH = 1.3  # slow, so that the bins end up little wider than they must b
 _INTERCEPT_RIDGE = 0.05  # bounds the leverage of a move that is hardly seen near a node
 _PILOT_RIDGE = 1.0  # a standard normal prior on each slope per deviation
 _PILOT_TOLERANCE = 1e-6
-_MAX_START_LOG_ODDS = 8.0  # keeps the chance of staying off the boundary
+_SUBJECTS_AT_ONCE = 2**16  # their scores are then sorted within the processor's cache
 
 
 @dataclass(frozen=True)
@@ -107,9 +108,10 @@ def expand(chain: Chain, pairs: Pairs, widths: Array) -> Expansion:
     design = np.column_stack([np.ones(len(positions)), standardised])
 
     start = np.zeros((1, design.shape[1], chain.n_moves))
-    start[:, 0] = _constant_start(chain, pairs)
+    rough = cells.roughly(weights) if chain.continuous else (cells, weights)
+    start[:, 0] = rough_constant(chain, *rough)
     ridge = np.array([0] + [_PILOT_RIDGE] * len(deviation))
-    pilot = maximize(chain, cells, weights, design[None], start, ridge, _PILOT_TOLERANCE).beta[0]
+    pilot = maximize(chain, *rough, design[None], start, ridge, _PILOT_TOLERANCE).beta[0]
 
     theta = design @ pilot
     found = derivatives(chain, cells, weights, theta[None], by_cell=True)
@@ -122,15 +124,6 @@ def expand(chain: Chain, pairs: Pairs, widths: Array) -> Expansion:
     return Expansion(positions, deviation, found.score[0], response, information, shared)
 
 
-def _constant_start(chain: Chain, pairs: Pairs) -> Array:
-    cells, cell = Cells.of(pairs.origin, pairs.destination, pairs.gap)
-    counts = np.bincount(cell, pairs.weight)[None]
-    theta = fit_counts(chain, cells, counts, ROUGH_TOLERANCE).theta
-    if not chain.continuous:
-        theta = np.minimum(theta, _MAX_START_LOG_ODDS)
-    return off_boundary(theta, chain, cells, counts)
-
-
 def _steady_information(chain: Chain, cells: Cells, weights: Array, theta: Array, gradients: Array) -> Array:
     """Each node's information, with exactly timed entries counted as expected rather than as seen.
 
@@ -138,7 +131,7 @@ def _steady_information(chain: Chain, cells: Cells, weights: Array, theta: Array
     """
     entered = chain.exact[cells.destination]
     information = derivatives(chain, cells, (weights * ~entered)[None], theta[None]).information[0]
-    chances = chain.rows(theta, cells.node, cells.origin, cells.gap)[0]
+    chances = chain.chances(theta, cells.node, cells.origin, cells.gap)
     survival = chances[:, ~chain.exact].sum(axis=1)
     expected = -weights * np.log(survival.clip(TINY, 1))
     for origin in np.unique(cells.origin[entered & ~chain.exact[cells.origin]]):
@@ -151,22 +144,33 @@ def _steady_information(chain: Chain, cells: Cells, weights: Array, theta: Array
     return information
 
 
+def _own_node_scores(pairs: Pairs, starts: Array, node: Array, cell: Array, gradients: Array) -> sparse.bsr_array:
+    """`_shared_scores` if each subject, whose pairs begin at `starts`, keeps to one `node`: only diagonal blocks."""
+    by_subject = sparse.csr_array((pairs.weight, cell, np.append(starts, len(pairs))), (len(starts), len(gradients)))
+    moves = gradients.shape[1]
+    n_nodes = int(node.max()) + 1
+    blocks = np.zeros((n_nodes, moves, moves))
+    for some in slices(len(starts), _SUBJECTS_AT_ONCE):
+        order = np.argsort(node[some].astype(np.min_scalar_type(n_nodes)), kind="stable")
+        ends = np.cumsum(np.bincount(node[some], minlength=n_nodes))
+        for block, scores in zip(blocks, np.split((by_subject[some] @ gradients)[order], ends[:-1]), strict=True):
+            block += scores.T @ scores
+    return sparse.bsr_array((blocks, np.arange(n_nodes), np.arange(n_nodes + 1)))
+
+
 def _shared_scores(pairs: Pairs, node: Array, cell: Array, gradients: Array) -> sparse.bsr_array:
     """Block (a, b) is the sum over subjects of (score at node a)(score at node b)'."""
     nodes = int(node.max()) + 1
     moves = gradients.shape[1]
+    starts = np.flatnonzero(np.diff(pairs.cluster, prepend=-1))
+    n_clusters = len(starts)
+    if np.array_equal(node[starts][pairs.cluster], node):
+        return _own_node_scores(pairs, starts, node[starts], cell, gradients)
     stay, example = combine([pairs.cluster, node], len(pairs))  # a stay is one subject's pairs at one node
     stay_cluster = pairs.cluster[example]
     stay_node = node[example]
     stay_weights = sparse.csr_array((pairs.weight, (stay, cell)), (len(example), len(gradients)))
     stay_scores = stay_weights @ gradients
-
-    n_clusters = int(stay_cluster[-1]) + 1
-    if len(example) == n_clusters:  # each subject keeps to one node, so only the diagonal blocks are filled
-        order = np.argsort(stay_node.astype(np.min_scalar_type(nodes)), kind="stable")
-        by_node = np.split(stay_scores[order], np.cumsum(np.bincount(stay_node))[:-1])
-        blocks = np.array([scores.T @ scores for scores in by_node])
-        return sparse.bsr_array((blocks, np.arange(nodes), np.arange(nodes + 1)))
     firsts = np.concatenate([[0], np.cumsum(np.bincount(stay_cluster))])
     by_cluster = sparse.bsr_array((stay_scores[:, None, :], stay_node, firsts), shape=(n_clusters, nodes * moves))
     return sparse.bsr_array(by_cluster.T @ by_cluster, blocksize=(moves, moves))

@@ -13,10 +13,12 @@ import math
 
 import numpy as np
 
+from pymarkovnp._compiled import compiled
 from pymarkovnp._types import TINY, Array
-from pymarkovnp.chain._propagate import fast
 from pymarkovnp.estimate._accumulate import cumulative_hazard
 from pymarkovnp.estimate._observation import AT_VISIT, OTHER, STAYED, UNSEEN
+
+fast = compiled(fastmath={"contract", "reassoc", "nsz"}, error_model="numpy", nogil=True)
 
 
 @fast

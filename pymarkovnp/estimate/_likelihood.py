@@ -5,6 +5,7 @@ each row of weights, are evaluated together.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -26,12 +27,18 @@ class Derivatives:
 
     llf: Array  # (problems,)
     score: Array  # (problems, nodes, moves)
-    information: Array  # (problems, nodes, moves, moves)
+    information: Array  # (problems, nodes, moves, moves), unless it was not wanted
     gradients: Array  # (problems, cells, moves), the unweighted score of each cell, if asked for
 
 
 def derivatives(
-    chain: Chain, cells: Cells, weights: Array, theta: Array, by_cell: bool = False, by_hazard: bool = False
+    chain: Chain,
+    cells: Cells,
+    weights: Array,
+    theta: Array,
+    by_cell: bool = False,
+    by_hazard: bool = False,
+    with_information: bool = True,
 ) -> Derivatives:
     """Evaluate at parameters `theta` of shape (problems, nodes, moves).
 
@@ -40,26 +47,17 @@ def derivatives(
     from pymarkovnp.estimate._accumulate import accumulate
 
     count, nodes, moves = theta.shape
-    found = Derivatives(
-        llf=np.zeros(count),
-        score=np.zeros(theta.shape),
-        information=np.zeros((count, nodes, moves, moves)),
-        gradients=np.zeros((count if by_cell else 0, len(cells), moves)),
-    )
-    entries = np.ascontiguousarray(chain.entries(theta))
-    runs = cells.first[:-1]
-    accumulate(
-        entries, cells.node[runs], cells.origin[runs], cells.gap[runs], cells.first, cells.destination,
-        np.ascontiguousarray(weights), chain.source, chain.target, chain.continuous, chain.exact, by_hazard,
-        chain.power_table(entries, cells.gap), found.llf, found.score, found.information, found.gradients,
-    )  # fmt: skip
-    return found
+    information = np.zeros((count if with_information else 0, nodes, moves, moves))
+    gradients = np.zeros((count if by_cell else 0, len(cells), moves))
+    weights = np.ascontiguousarray(weights)
+    llf, score = accumulate(chain, cells, weights, chain.entries(theta), by_hazard, information, gradients)
+    return Derivatives(llf, score, information, gradients)
 
 
 def node_curvature(chain: Chain, cells: Cells, weights: Array, theta: Array, score: Array) -> Array:
     """Minus the Hessian at each node, by differences from the `score` at `theta`."""
     steps = DIFFERENCE_STEP * np.eye(chain.n_moves)
-    scores = [derivatives(chain, cells, weights, theta + step).score for step in steps]
+    scores = [derivatives(chain, cells, weights, theta + step, with_information=False).score for step in steps]
     hessian = (score[..., None] - np.stack(scores, axis=-1)) / DIFFERENCE_STEP
     return (hessian + np.swapaxes(hessian, -1, -2)) / 2
 
@@ -82,13 +80,23 @@ def observed_information(chain: Chain, cells: Cells, weights: Array, theta: Arra
 
 
 def design_information(design: Array, information: Array) -> Array:
-    """Σ over nodes of (x x') ⊗ information, shape (problems, terms × moves, terms × moves)."""
+    """(problems, terms × moves, terms × moves): Σ over nodes of (x x') ⊗ information, which problems may share."""
     count, nodes, terms = design.shape
     moves = information.shape[-1]
-    products = (design[:, :, :, None] * design[:, :, None, :]).reshape(count, nodes, -1)
-    total = products.transpose(0, 2, 1) @ information.reshape(len(information), nodes, -1)
-    total = total.reshape(count, terms, terms, moves, moves).transpose(0, 1, 3, 2, 4)
-    return total.reshape(count, terms * moves, terms * moves)
+    by_term = np.ascontiguousarray(design.transpose(0, 2, 1))
+    products = np.concatenate([by_term[:, j:] * by_term[:, j, None] for j in range(terms)], axis=1)
+    upper = products.reshape(len(information), -1, nodes) @ information.reshape(len(information), nodes, -1)
+    total = upper.reshape(count, -1, moves, moves)[:, _triangle_positions(terms)]
+    return total.transpose(0, 1, 3, 2, 4).reshape(count, terms * moves, terms * moves)
+
+
+@cache
+def _triangle_positions(size: int) -> Array:
+    """(size, size): where each entry of a symmetric matrix lies in its upper triangle, taken row by row."""
+    first, second = np.triu_indices(size)
+    positions = np.empty((size, size), np.intp)
+    positions[first, second] = positions[second, first] = np.arange(len(first))
+    return positions
 
 
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:

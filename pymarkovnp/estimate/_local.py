@@ -1,7 +1,6 @@
 """Kernel-weighted likelihood around points of the covariates: local constant or local linear."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pymarkovnp._checks import check_memory
-from pymarkovnp._progress import progress
+from pymarkovnp._threads import parallel_map, slices
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.estimate._constant import fit_counts, off_boundary
@@ -22,6 +21,7 @@ from pymarkovnp.estimate._likelihood import (
 from pymarkovnp.estimate._optimiser import FULL_TOLERANCE, maximize
 from pymarkovnp.estimate._pairs import Cells, Pairs, bin_covariates
 from pymarkovnp.estimate._uncertainty import Uncertainty, exposure_time, sandwich
+from pymarkovnp.estimate._weights import CellWeights
 
 RIDGE = 0.25  # on local slopes: a normal prior with a deviation of 2 per bandwidth, worth a quarter of one move
 CURVATURE_RIDGE = 4 * RIDGE  # on the squares that model the bias: half that deviation
@@ -40,13 +40,12 @@ _START_STAYING = 1e-3  # added to the chance of staying, which is the base of th
 _EXACT_NODES = 500
 _SMOOTH_NUMBERS = 200_000  # in the information of all nodes, which a smooth fit holds for each point
 _PARAMETRIC_NUMBERS = 2**24  # a parametric fit holds it once
+_PAIRS_PER_NODE = 50
 _SMOOTH_BINS = 5  # in one unit of a covariate
 _PARAMETRIC_BINS = 50
 
-_BATCH = 2**23  # numbers held for one batch of points
+_BATCH = 2**22  # numbers held for one batch of points
 _INFORMATION_COPIES = 4  # that the optimiser holds at once
-_CACHED_WEIGHTS = 2**16  # a block of this many stays in the processor's cache
-_FEWEST_BLOCK_PAIRS = 64  # in smaller blocks, Python's overhead would dominate
 
 
 @dataclass(frozen=True)
@@ -86,6 +85,8 @@ class _Layout:
     cells: Cells
     cell: Array  # of each pair
     positions: Array  # (nodes, numeric terms)
+    weights: CellWeights
+    squares: CellWeights
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +105,8 @@ class LocalLikelihood:
         return bool(np.isinf(self.bandwidth).all())
 
     @property
-    def _has_slopes(self) -> bool:
+    def has_slopes(self) -> bool:
+        """Whether the fits are local linear in some term."""
         return self.degree == 1 and len(self.bandwidth) > 0
 
     @cached_property
@@ -119,16 +121,26 @@ class LocalLikelihood:
         width = np.minimum(self.bandwidth * np.sqrt(self.kernel.variance), deviation)
         return np.where(np.ptp(self.pairs.covariates, axis=0) > 0, width, np.inf)
 
-    @cached_property
-    def _pooled(self) -> _Layout:
-        cells, cell = Cells.of(self.pairs.origin, self.pairs.destination, self.pairs.gap)
-        return _Layout(cells, cell, self.pairs.covariates[:1])
+    def _layout(self, node: Array | None, positions: Array) -> _Layout:
+        pairs = self.pairs
+        cells, cell = Cells.of(pairs.origin, pairs.destination, pairs.gap, node)
+        weights = CellWeights(self.kernel, self.bandwidth, pairs.covariates, pairs.weight, cell, len(cells))
+        return _Layout(cells, cell, positions, weights, replace(weights, squared=True))
 
     @cached_property
-    def _noded(self) -> _Layout:
+    def _pooled(self) -> _Layout:
+        return self._layout(None, self.pairs.covariates[:1])
+
+    @property
+    def layout(self) -> _Layout:
+        """The cells that `fit` works on."""
+        return self.noded if self.has_slopes else self._pooled
+
+    @cached_property
+    def noded(self) -> _Layout:
         """Cells by covariate value. Many values are binned, for the slopes alone: weights stay exact."""
         pairs = self.pairs
-        if self.parametric and not self._has_slopes:
+        if self.parametric and not self.has_slopes:
             return self._pooled
         if self.parametric:
             most_nodes = _PARAMETRIC_NUMBERS // self.chain.n_moves**2
@@ -136,7 +148,10 @@ class LocalLikelihood:
         else:
             most_nodes = min(_EXACT_NODES, _SMOOTH_NUMBERS // self.chain.n_moves**2)
             bins = _SMOOTH_BINS
-        node, positions = bin_covariates(pairs.covariates)
+        # The first pairs mostly show that the values are too many, which spares a sort of them all.
+        node, positions = bin_covariates(pairs.covariates[: _PAIRS_PER_NODE * (most_nodes + 1)])
+        if len(positions) <= most_nodes and len(node) < len(pairs):
+            node, positions = bin_covariates(pairs.covariates)
         if len(positions) > most_nodes:
             node, positions = bin_covariates(pairs.covariates, self.units / bins)
         check_memory(
@@ -144,46 +159,25 @@ class LocalLikelihood:
             f"A local linear fit of {self.chain.n_moves} moves at {len(positions):,} covariate values",
             "Use fewer numeric terms, or rule out moves with allowed=.",
         )
-        return _Layout(*Cells.of(pairs.origin, pairs.destination, pairs.gap, node), positions)
+        return self._layout(node, positions)
 
-    def _batches(self, layout: _Layout, count: int, description: str) -> Iterator[slice]:
+    def _batches(self, layout: _Layout, count: int) -> list[slice]:
         moves = self.chain.n_moves
         for_cells = len(layout.cells) * (moves + 2)  # a gradient, a weight and its square
         for_nodes = len(layout.positions) * moves**2 * _INFORMATION_COPIES
-        size = max(_BATCH // (for_cells + for_nodes), 1)
-        for start in progress(range(0, count, size), description):
-            yield slice(start, start + size)
-
-    def _cell_weights(self, layout: _Layout, points: Array, squared: bool = False) -> Array:
-        """(points, cells) sums of the pairs' weights, or of their squares."""
-        totals = np.zeros((len(points), len(layout.cells)))
-        narrow_codes = layout.cell.astype(np.min_scalar_type(len(layout.cells)))  # these sort faster
-        order = np.argsort(narrow_codes, kind="stable")
-        block = max(_CACHED_WEIGHTS // len(points), _FEWEST_BLOCK_PAIRS)
-        is_weighted = (self.pairs.weight != 1).any()
-        for start in range(0, len(order), block):
-            rows = order[start : start + block]
-            weights = kernel_weights(self.kernel, self.bandwidth, points, self.pairs.covariates[rows])
-            if is_weighted:
-                weights *= self.pairs.weight[rows]
-            if squared:
-                weights *= weights
-            cell = layout.cell[rows]
-            firsts = np.searchsorted(cell, np.arange(cell[0], cell[-1] + 1))
-            totals[:, cell[0] : cell[-1] + 1] += np.add.reduceat(weights, firsts, axis=1)
-        return totals
+        return slices(count, max(_BATCH // (for_cells + for_nodes), 1))
 
     def counts(self, points: Array) -> tuple[Cells, Array]:
         """The distinct (origin, gap, destination), and their (points, cells) kernel-weighted counts."""
         cells = self._pooled.cells
         check_memory(len(points) * len(cells), f"Counts at {len(points):,} points", "Use fewer points.")
-        return cells, self._cell_weights(self._pooled, points)
+        return cells, self._pooled.weights.at(points)
 
-    def _design(self, layout: _Layout, points: Array, corrected: bool) -> tuple[Array, Array]:
-        """(points, nodes, terms) columns, and their ridges. `corrected` adds those that model the bias."""
-        offsets = (layout.positions - points[:, None]) / self.units
+    def design(self, positions: Array, points: Array, corrected: bool = False) -> tuple[Array, Array]:
+        """(points, positions, terms) columns, and their ridges. `corrected` adds those that model the bias."""
+        offsets = (positions - points[:, None]) / self.units
         finite = np.isfinite(self.bandwidth)
-        linear = finite | (self.degree == 1) if corrected else np.ones_like(finite)
+        linear = (finite & corrected) | (self.degree == 1)
         squared = finite & corrected
         intercept = np.ones((*offsets.shape[:2], 1))
         columns = np.concatenate([intercept, offsets[:, :, linear], offsets[:, :, squared] ** 2], axis=2)
@@ -206,7 +200,7 @@ class LocalLikelihood:
     def _fit(self, points: Array, tolerance: float) -> LocalFit:
         chain = self.chain
         count = len(points)
-        layout = self._noded if self._has_slopes else self._pooled
+        layout = self.layout
         fit = LocalFit(
             theta=np.zeros((count, chain.n_moves)),
             slopes=np.zeros((count, len(self.bandwidth), chain.n_moves)),
@@ -215,10 +209,11 @@ class LocalLikelihood:
             llf=np.zeros(count),
             converged=np.zeros(count, dtype=bool),
         )
-        for batch in self._batches(layout, count, "Fitting"):
-            weights = self._cell_weights(layout, points[batch])
-            if self._has_slopes:
-                design, ridge = self._design(layout, points[batch], corrected=False)
+
+        def fill(batch: slice) -> None:
+            weights = layout.weights.at(points[batch])
+            if self.has_slopes:
+                design, ridge = self.design(layout.positions, points[batch])
                 start = self._start(points[batch], weights)
                 found = maximize(chain, layout.cells, weights, design, start, ridge, max(tolerance, SLOPE_TOLERANCE))
                 fit.slopes[batch] = found.beta[:, 1:] / self.units[:, None]
@@ -229,6 +224,8 @@ class LocalLikelihood:
             fit.mass[batch] = layout.cells.totals(weights, layout.cells.origin, chain.n_states)
             fit.llf[batch] = found.llf
             fit.converged[batch] = found.converged
+
+        parallel_map(fill, self._batches(layout, count), "Fitting")
         return fit
 
     def _start(self, points: Array, weights: Array) -> Array:
@@ -244,19 +241,19 @@ class LocalLikelihood:
     @cached_property
     def _log_linear(self) -> Array:
         """The unweighted fit at the covariates' mean, which is a close start when the bandwidths are wide."""
-        layout = self._noded
+        layout = self.noded
         weights = np.bincount(layout.cell, self.pairs.weight)[None]
-        design, ridge = self._design(layout, self._centre, corrected=False)
+        design, ridge = self.design(layout.positions, self._centre)
         start = self._flat_start(weights)
         return maximize(self.chain, layout.cells, weights, design, start, ridge, _LOG_LINEAR_TOLERANCE).beta[0]
 
     def _flat_start(self, weights: Array) -> Array:
         """Slopes of 0, and the intercepts of a rough local constant fit, moved off the boundary."""
         chain = self.chain
-        cells = self._pooled.cells
-        pooled_cell = np.empty(len(self._noded.cells), np.intp)
-        pooled_cell[self._noded.cell] = self._pooled.cell
-        counts = self._noded.cells.totals(weights, pooled_cell, len(cells))
+        cells, pooled_cell = self.noded.cells.pooled
+        counts = self.noded.cells.totals(weights, pooled_cell, len(cells))
+        if chain.continuous:
+            cells, counts = cells.roughly(counts)
         theta = fit_counts(chain, cells, counts, _START_TOLERANCE).theta
         if not chain.continuous:
             theta = chain.parameters(chain.matrix(theta) + _START_STAYING * np.eye(chain.n_states))
@@ -281,7 +278,8 @@ class LocalLikelihood:
         model = np.empty((count, moves, moves))
         exposure = np.empty((count, self.chain.n_states))
         influence = np.zeros((groups, count, moves))
-        for batch in self._batches(self._noded, count, "Intervals"):
+
+        def fill(batch: slice) -> None:
             correction = self._correction(points[batch], fit.theta[batch], fit.slopes[batch], coefficient)
             shift[batch] = correction.shift
             model[batch] = correction.model
@@ -292,6 +290,8 @@ class LocalLikelihood:
                 if groups:
                     group_starts = np.arange(groups) * n_clusters // groups
                     influence[:, point] = np.add.reduceat(by_cluster, group_starts, axis=0)
+
+        parallel_map(fill, self._batches(self.noded, count), "Intervals")
         return Uncertainty(shift, robust, model, exposure, influence if groups else None)
 
     @cached_property
@@ -302,17 +302,17 @@ class LocalLikelihood:
     def _cluster_weights(self, point: Array) -> sparse.csr_array:
         """(clusters, cells): the weight at one point of each cluster's pairs in each cell."""
         weights = kernel_weights(self.kernel, self.bandwidth, point[None], self.pairs.covariates)[0]
-        shape = (len(self._cluster_starts) - 1, len(self._noded.cells))
-        return sparse.csr_array((weights * self.pairs.weight, self._noded.cell, self._cluster_starts), shape)
+        shape = (len(self._cluster_starts) - 1, len(self.noded.cells))
+        return sparse.csr_array((weights * self.pairs.weight, self.noded.cell, self._cluster_starts), shape)
 
     def _correction(self, points: Array, theta: Array, slopes: Array, coefficient: int) -> _Correction:
         chain = self.chain
         moves = chain.n_moves
-        layout = self._noded
+        layout = self.noded
         cells = layout.cells
         distinct = slice(1 if self.parametric else None)  # a parametric fit is the same at every point
-        weights = self._cell_weights(layout, points[distinct])
-        squares = self._cell_weights(layout, points[distinct], squared=True)
+        weights = layout.weights.at(points[distinct])
+        squares = layout.squares.at(points[distinct])
         at_nodes = theta[distinct, None] + (layout.positions - points[distinct, None]) @ slopes[distinct]
         found = derivatives(chain, cells, weights, at_nodes, by_cell=True)
 
@@ -324,7 +324,7 @@ class LocalLikelihood:
         else:
             score_variance = derivatives(chain, cells, squares, at_nodes).information
 
-        design, ridge = self._design(layout, points, corrected=True)
+        design, ridge = self.design(layout.positions, points, corrected=True)
         score = design.transpose(0, 2, 1) @ found.score
         if self.degree == 1:
             linear = slice(1, 1 + len(self.units))

@@ -1,6 +1,7 @@
 """The likelihood of pairs of known states, with rates that hold still over each gap. It is the fast route."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,18 +25,18 @@ class PairPart:
     cell: Array  # of each pair
     weight: Array  # of each pair
 
-    @property
+    @cached_property
     def _cell_weights(self) -> Array:
         return np.bincount(self.cell, self.weight)[None]
 
     def _theta(self, table: Array) -> Array:
         return (self.design @ table.T)[None]
 
-    def _derivatives(self, table: Array, by_cell: bool = False) -> Derivatives:
-        return derivatives(self.chain, self.cells, self._cell_weights, self._theta(table), by_cell, by_hazard=True)
+    def _derivatives(self, table: Array, **wanted: bool) -> Derivatives:
+        return derivatives(self.chain, self.cells, self._cell_weights, self._theta(table), by_hazard=True, **wanted)
 
     def evaluate(self, table: Array, extras: Array, information: bool = True) -> Evaluation:
-        found = self._derivatives(table)
+        found = self._derivatives(table, with_information=information)
         score = (found.score[0].T @ self.design).ravel()
         matrix = slot_information(self.design, found.information[0]) if information else np.zeros(0)
         return Evaluation(float(found.llf[0]), score, matrix)
@@ -46,11 +47,12 @@ class PairPart:
         return by_cell[self.cell]
 
     def row_scores(self, table: Array, extras: Array) -> Array:
-        by_move = self._derivatives(table, by_cell=True).gradients[0, self.cell] * self.weight[:, None]
+        found = self._derivatives(table, by_cell=True, with_information=False)
+        by_move = found.gradients[0, self.cell] * self.weight[:, None]
         design = self.design[self.cells.node[self.cell]]
         return (by_move[:, :, None] * design[:, None, :]).reshape(len(design), -1)
 
     def curvature(self, table: Array, extras: Array) -> Array | None:
-        score = self._derivatives(table).score
+        score = self._derivatives(table, with_information=False).score
         by_node = node_curvature(self.chain, self.cells, self._cell_weights, self._theta(table), score)
         return slot_information(self.design, by_node[0])

@@ -9,6 +9,8 @@ from pymarkovnp._groups import combine
 from pymarkovnp._types import Array
 
 MIN_CLUSTERS = 30  # a sandwich over fewer independent units is too noisy
+_MANY_CELLS = 20_000
+_ROUGH_GAP = 0.05  # the step between the logs of rounded gaps
 _OFF_ROUND = 0.99873104  # keeps round values off the bins' edges, where a change of units could tip them over
 
 
@@ -84,10 +86,33 @@ class Cells:
         return int(self.node[-1]) + 1
 
     @cached_property
+    def pooled(self) -> tuple["Cells", Array]:
+        """The cells with all nodes as one, and which of those each of these is."""
+        return Cells.of(self.origin, self.destination, self.gap)
+
+    def roughly(self, weights: Array) -> tuple["Cells", Array]:
+        """Cells and (M, cells) weights for a rough fit on the continuous clock: if gaps are many, they are rounded."""
+        if len(self) < _MANY_CELLS:
+            return self, weights
+        steps = np.rint(np.log(self.gap / self.longest_gap) / _ROUGH_GAP)
+        cells, cell = Cells.of(self.origin, self.destination, self.longest_gap * np.exp(_ROUGH_GAP * steps), self.node)
+        return cells, self.totals(weights, cell, len(cells))
+
+    @cached_property
     def first(self) -> Array:
         """Where each run of cells with one node, origin and gap starts, and then the number of cells."""
         changes = (np.diff(self.node) != 0) | (np.diff(self.origin) != 0) | (np.diff(self.gap) != 0)
         return np.concatenate([[0], np.flatnonzero(changes) + 1, [len(self)]])
+
+    @property
+    def n_runs(self) -> int:
+        """The number of those runs."""
+        return len(self.first) - 1
+
+    @cached_property
+    def longest_gap(self) -> float:
+        """The longest of the gaps."""
+        return float(self.gap.max())
 
     def totals(self, weights: Array, index: Array, size: int) -> Array:
         """Sum (M, cells) weights by an index of the cells, to (M, size)."""

@@ -13,6 +13,9 @@ from scipy import sparse
 
 from pymarkovnp._types import Array
 
+_CACHED_NUMBERS = 30_000  # of the design; with their products, they stay in the processor's cache
+_FEWEST_ROWS = 256  # in fewer, the products of matrices are inefficient
+
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
@@ -61,11 +64,15 @@ def slot_information(design: Array, information: Array) -> Array:
     moves = information.shape[1]
     columns = design.shape[1]
     first, second = np.nonzero(np.triu(information.any(axis=0)))
-    pairs = information[:, first, second]
-    by_column = np.ascontiguousarray(design.T)
     upper = np.zeros((columns, columns, len(first)))
-    for j in range(columns):
-        upper[j, j:] = upper[j:, j] = (by_column[j:] * by_column[j]) @ pairs
+    step = max(_CACHED_NUMBERS // columns, _FEWEST_ROWS)
+    for start in range(0, len(design), step):
+        pairs = np.ascontiguousarray(information[start : start + step, first, second])
+        by_column = np.ascontiguousarray(design[start : start + step].T)
+        for j in range(columns):
+            upper[j, j:] += (by_column[j:] * by_column[j]) @ pairs
+    below = np.tril_indices(columns, -1)
+    upper[below] = upper[below[::-1]]
     total = np.zeros((moves, moves, columns, columns))
     total[first, second] = total[second, first] = upper.transpose(2, 0, 1)
     return total.transpose(0, 2, 1, 3).reshape(moves * columns, moves * columns)

@@ -26,7 +26,7 @@ def local_problem(local: LocalLikelihood) -> LocalProblem:
     pairs = local.pairs
     binned = pairs.covariates
     if local.degree == 1 and len(local.bandwidth):
-        noded = local._noded
+        noded = local.noded
         binned = noded.positions[noded.cells.node[noded.cell]]
     return LocalProblem(
         chain=chain_record(local.chain),

@@ -1,7 +1,7 @@
 """A fit to pairs held in memory: one local likelihood for each stratum."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,10 +11,11 @@ from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import MAX_MOVES, Chain
 from pymarkovnp.estimate._bandwidths import spread
-from pymarkovnp.estimate._fitted import fitted_parameters, pair_llf
+from pymarkovnp.estimate._fitted import Anchors, pair_llf
+from pymarkovnp.estimate._joint import fit_jointly
 from pymarkovnp.estimate._kernels import Kernel
 from pymarkovnp.estimate._local import SLOPE_TOLERANCE, LocalFit, LocalLikelihood
-from pymarkovnp.estimate._pairs import Cells, Pairs
+from pymarkovnp.estimate._pairs import Cells, Pairs, bin_covariates
 from pymarkovnp.estimate._root import take_roots
 from pymarkovnp.estimate._selection import Selection, select_smoothing
 from pymarkovnp.estimate._uncertainty import Uncertainty
@@ -23,6 +24,9 @@ from pymarkovnp.linalg._generators import METHODS
 _MAX_CROSS_VALIDATED = 400  # coefficients in a local linear fit
 _THUMB_FACTOR = 2.0  # twice the normal reference rule, as each of many moves is rare
 _ANCHOR_SPACING = (0.6, 1.0)  # in deviations of the kernel, by degree; slopes let fits lie further apart
+_CHEAP_ANCHORS = 3e7  # numbers in the information of all their runs; exact fits then take about a second
+_JOINT_SAVING = 4  # the factor by which a joint fit must cut the runs, to make up for its other work
+_ROUGH_ANCHORS = 0.05  # of log-likelihood; blending loses more
 
 # How a bandwidth or the degree was settled.
 GIVEN = "given"
@@ -79,6 +83,8 @@ def check_method(chain: Chain, method: str, degree: Any, gaps: Any, regularizati
 
 def split_strata(stratum: Array, count: int) -> list[Array]:
     """The rows of each stratum, in order."""
+    if count == 1:
+        return [np.arange(len(stratum))]
     order = np.argsort(stratum.astype(np.int16), kind="stable")
     return np.split(order, np.cumsum(np.bincount(stratum, minlength=count))[:-1])
 
@@ -108,6 +114,21 @@ def _rule_of_thumb(chain: Chain, strata: list[Pairs], kernel: Kernel) -> Array:
     return np.array([factor * spread(column) for column in covariates.T])
 
 
+def _fit_anchors(smoother: LocalLikelihood, anchors: Anchors, node: Array) -> tuple[Array, Array]:
+    """θ and its slopes at the anchors: exactly if that is cheap, and otherwise by the cheaper of two rough ways."""
+    chain = smoother.chain
+    runs = len(anchors.points) * smoother.layout.cells.n_runs
+    is_cheap = smoother.parametric or runs * (chain.n_moves + 1) ** 2 < _CHEAP_ANCHORS or chain.n_moves > MAX_MOVES
+    if not is_cheap and runs > _JOINT_SAVING * smoother.noded.cells.n_runs:
+
+        def blend(theta: Array, slopes: Array, pairs: Array) -> Array:
+            return anchors.blend(chain, theta, slopes, node[pairs])
+
+        return fit_jointly(smoother, anchors.points, blend, _ROUGH_ANCHORS)
+    fit = smoother.fit(anchors.points, SLOPE_TOLERANCE if is_cheap else _ROUGH_ANCHORS)
+    return fit.theta, fit.slopes
+
+
 @dataclass(frozen=True, eq=False)
 class StrataFit:
     """The smoothers of all strata, and their values at the data."""
@@ -128,32 +149,32 @@ class StrataFit:
             for pairs in self.strata
         ]
 
-    def _at_data(self, method: str) -> list[tuple[Array, Array] | None]:
+    def _at_data(self, smoother: LocalLikelihood, method: str) -> tuple[Array, Array]:
+        chain = self.chain
         options = self.options
-
-        def fit_at(smoother: LocalLikelihood, points: Array) -> tuple[Array, Array]:
-            if method == "likelihood":
-                fit = smoother.fit(points, SLOPE_TOLERANCE)
-                return fit.theta, fit.slopes
-            roots = take_roots(self.chain, *smoother.counts(points), options.gaps, options.regularization)
-            theta = self.chain.parameters(roots.aggregate(self.chain))
-            return theta, np.zeros((len(points), points.shape[1], self.chain.n_moves))
-
+        covariates = smoother.pairs.covariates
+        node, positions = bin_covariates(covariates)
         spacing = options.bandwidth * np.sqrt(options.kernel.variance) * _ANCHOR_SPACING[bool(options.degree)]
-        return [
-            None if one is None else fitted_parameters(self.chain, partial(fit_at, one), one.pairs.covariates, spacing)
-            for one in self.smoothers
-        ]
+        anchors = Anchors.around(positions, covariates.mean(axis=0), spacing, chain.n_moves)
+        if method == "likelihood":
+            theta, slopes = _fit_anchors(smoother, anchors, node)
+        else:
+            roots = take_roots(chain, *smoother.counts(anchors.points), options.gaps, options.regularization)
+            theta = chain.parameters(roots.aggregate(chain))
+            slopes = np.zeros(0)
+        return anchors.blend(chain, theta, slopes), node
 
     @cached_property
     def likelihood_values(self) -> list[tuple[Array, Array] | None]:
         """For each stratum, the likelihood's parameters at its distinct covariates, and which each pair has."""
-        return self._at_data("likelihood")
+        return [one and self._at_data(one, "likelihood") for one in self.smoothers]
 
     @cached_property
     def values(self) -> list[tuple[Array, Array] | None]:
         """The same for the method that the user chose."""
-        return self._at_data("root") if self.options.method == "root" else self.likelihood_values
+        if self.options.method == "likelihood":
+            return self.likelihood_values
+        return [one and self._at_data(one, "root") for one in self.smoothers]
 
     def pair_parameters(self) -> tuple[Array, Array]:
         """The parameters of all strata in one array, and the row of it that each pair has."""

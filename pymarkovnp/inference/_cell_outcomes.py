@@ -11,6 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from pymarkovnp._groups import combine, sum_by
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
 
@@ -39,6 +40,33 @@ class Records:
     # Each record's independent unit, numbered from 0 across all strata. Records must then be single pairs.
     # None takes the pairs to be uncorrelated, as they are under the Markov property.
     cluster: Array | None = None
+    # (records, S): the share of the weight that ends in each state, for records that merge several destinations.
+    # Their `destination` is any one of those, and an exactly timed entry is merged with no other.
+    shares: Array | None = None
+
+    def observed(self, rows: Array, n_states: int) -> Array:
+        """(rows, S): where some of the records ended."""
+        return np.eye(n_states)[self.destination[rows]] if self.shares is None else self.shares[rows]
+
+    def merged(self, chain: Chain, node: Array) -> "Records":
+        """The same at coarser nodes, with like records as one. They must have no clusters, and be grouped by time."""
+        entry = np.where(chain.exact[self.destination], self.destination + 1, 0)
+        record, example = combine([node, self.origin, self.gap, entry], len(node))
+        weight = np.bincount(record, self.weight)
+        ends = np.bincount(record * chain.n_states + self.destination, self.weight, len(example) * chain.n_states)
+        sizes = np.bincount(node)[:, None]
+        return replace(
+            self,
+            origin=self.origin[example],
+            destination=self.destination[example],
+            gap=self.gap[example],
+            weight=weight,
+            weight2=np.bincount(record, self.weight2),
+            theta=sum_by(node, self.theta[self.node]) / sizes,
+            node=node[example],
+            basis=(sum_by(node, self.basis) / sizes)[node[example]],
+            shares=ends.reshape(len(example), chain.n_states) / weight[:, None],
+        )
 
 
 @dataclass(frozen=True)
@@ -89,7 +117,7 @@ def _hazards(chain: Chain, records: Records, rows: Array, time: Array) -> tuple[
 def _visits(chain: Chain, records: Records, rows: Array) -> Outcomes:
     gap = records.gap[rows]
     chance, change, _ = _propagate(chain, records, rows, gap)
-    observed = np.eye(chain.n_states)[records.destination[rows]]
+    observed = records.observed(rows, chain.n_states)
     gradient = ratio(change, chance[:, :, None])
     return Outcomes(rows, gap, observed, _shares(chance * ~chain.exact), gradient, exclusive=True)
 
@@ -97,7 +125,7 @@ def _visits(chain: Chain, records: Records, rows: Array) -> Outcomes:
 def _entries(chain: Chain, records: Records, rows: Array) -> Outcomes:
     gap = records.gap[rows]
     _, gradient = _hazards(chain, records, rows, gap)
-    observed = np.eye(chain.n_states)[records.destination[rows]]
+    observed = records.observed(rows, chain.n_states)
     return Outcomes(rows, gap, observed, np.zeros_like(observed), gradient, exclusive=False)
 
 

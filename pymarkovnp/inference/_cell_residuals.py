@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymarkovnp._groups import sum_by
+from pymarkovnp._threads import in_parallel
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.estimate._likelihood import unit_diagonal
@@ -135,11 +136,16 @@ class StratumResiduals:
         scores = slice(self._width, self._width + self._n_scores)
         n_features = self._width + self._n_scores + self._n_misfits
         chunk = max(_CHUNK // (chain.n_states * n_features), _FEWEST_CHUNK_RECORDS)
-        for origin in np.intersect1d(chain.source, records.origin):
-            departures = Departures(chain, records, origin, breaks, chunk, raked=shared_misfit)
-            sums = self._sum_origin(departures, totals.counts[:, origin])
-            score_information += sums.information[scores, scores]
-            self._add_origin(departures, sums, stratum, totals)
+        origins = np.intersect1d(chain.source, records.origin)
+        by_origin = [Departures(chain, records, origin, breaks, chunk, raked=shared_misfit) for origin in origins]
+
+        def sum_origin(departures: Departures) -> _Sums:
+            return self._sum_origin(departures, totals.counts[:, departures.origin])
+
+        with in_parallel(sum_origin, by_origin, "Testing", is_slight=len(records.gap) <= chunk) as found:
+            for departures, sums in zip(by_origin, found, strict=True):
+                score_information += sums.information[scores, scores]
+                self._add_origin(departures, sums, stratum, totals)
 
         _, score_scale = unit_diagonal(score_information)
         self._on_scores = stratum.regression(n_cells, slice(n_cells, None), score_scale)

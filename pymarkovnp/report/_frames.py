@@ -15,7 +15,7 @@ def make_room(frame: pd.DataFrame, taken: Collection[Any]) -> pd.DataFrame:
             while free in frame.columns or free in taken or free in names.values():
                 free = f"at_{free}"
             names[name] = free
-    return frame.rename(columns=names).reset_index(drop=True)
+    return (frame.rename(columns=names) if names else frame).reset_index(drop=True)
 
 
 def attach(frame: pd.DataFrame, columns: Mapping[str, Any] | pd.DataFrame) -> pd.DataFrame:

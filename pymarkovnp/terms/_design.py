@@ -169,7 +169,7 @@ class Design(Covariates):
         lookup = {combination: i for i, combination in enumerate(self.strata)}
         stratum = [lookup.get(row, -1) for row in zip(*codes, strict=True)] if codes else [0] * len(frame)
         used = [name for name in frame.columns if name in given.used]
-        return Points(frame[used], numeric, np.array(stratum, np.intp))
+        return Points(frame if len(used) == frame.shape[1] else frame[used], numeric, np.array(stratum, np.intp))
 
 
 class _GivenColumns:

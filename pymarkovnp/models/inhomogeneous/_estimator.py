@@ -7,11 +7,13 @@ import numpy as np
 
 from pymarkovnp._progress import progress
 from pymarkovnp._types import Array
+from pymarkovnp.estimate._interpolate import interpolate
 from pymarkovnp.estimate._kernels import Kernel
 from pymarkovnp.models.inhomogeneous._links import fit_link
 from pymarkovnp.models.inhomogeneous._sample import TINY, Marks, Sample, cut
 
 LEAST_MASS = 3e-4  # the kernel weight of one observation four deviations away
+_INTERPOLATION_ERROR = 1e-5  # at the exact fits; beside a kink it can be a few times more between them
 _CHUNK = 2**14  # marks weighed at once
 _LONG_GROUP = _CHUNK / 8  # marks; over groups this long, plain sums are faster than bincount
 # So that the kernel, and not the search, decides on a mark at the window's edge.
@@ -156,8 +158,8 @@ def _link_counts(marks: Marks, point: float, smoother: TimeSmoother) -> tuple[Ar
     return np.bincount(node, weight * offset)[held] / total[held], counts[:, held]
 
 
-def state_probabilities(sample: Sample, points: Array, smoother: TimeSmoother) -> Array:
-    """(points, S) estimates, NaN where there are no data.
+def _local_lines(sample: Sample, smoother: TimeSmoother, points: Array) -> Array:
+    """(points, S): each state's local fit, which may lie outside [0, 1].
 
     The minimum of (2.1) is (2.4) for every state, because the local linear fits of indicators sum
     to 1.
@@ -172,6 +174,15 @@ def state_probabilities(sample: Sample, points: Array, smoother: TimeSmoother) -
             offset, counts = _link_counts(sample.pooled, points[k], smoother)
             fitted = fit_link(offset, counts[None, sample.seen], smoother.link, smoother.ridge, report=True)
             values[k, sample.seen] = fitted[0]
+    return values
+
+
+def state_probabilities(sample: Sample, points: Array, smoother: TimeSmoother) -> Array:
+    """(points, S) estimates, NaN where there are no data. At many points they are interpolated."""
+    scale = np.array([min(smoother.deviation, smoother.span)])
+    values = interpolate(
+        lambda at: _local_lines(sample, smoother, at[:, 0]), points[:, None], scale, _INTERPOLATION_ERROR
+    )
     return to_simplex(values, smoother.taper, sample.seen)
 
 

@@ -32,6 +32,7 @@ from pymarkovnp.results.kernel._source import cell_reporter
 _PAIRS_PER_COEFFICIENT = 12  # with fewer, the nuisances would use up the residuals
 _MAX_ORDER = 12  # of the polynomials that stand for a smooth fit
 _ORDERS_PER_WIDTH = 2.01  # for each kernel deviation in the covariate's; off 2, so that rounding cannot tip it
+_CHEAP_TEST = 2e10  # multiplications in the scores' information, which take about half a second
 _MAX_WIDENED_MOVES = 100  # beyond this, a refit with every move is too slow
 
 
@@ -103,6 +104,18 @@ def compare(transitions: Transitions, fit: StrataFit, groups: Groups | TestResul
     return reporter.compare(groups, transitions.pairs.subject, partial(_records, fit), partial(_with_every_move, fit))
 
 
+def _affordable_records(fit: StrataFit, groups: Groups) -> Iterator[Records]:
+    """All the pairs. If many moves make them costly, those with the same gap are merged in bins of the covariates."""
+    chain = fit.chain
+    smoothers = (one for one in fit.smoothers if one is not None)
+    for records, smoother in zip(_records(fit, groups, None), smoothers, strict=True):
+        n_scores = chain.n_moves * records.basis.shape[1]
+        if len(records.gap) * chain.n_states * n_scores**2 > _CHEAP_TEST:
+            merged = records.merged(chain, smoother.noded.cells.node[smoother.noded.cell])
+            records = merged if 2 * len(merged.gap) < len(records.gap) else records
+        yield records
+
+
 def gof_test(transitions: Transitions, fit: StrataFit, count: int | None) -> TestResult:
     """Cells by the length of the gap."""
     pairs = transitions.pairs
@@ -110,7 +123,7 @@ def gof_test(transitions: Transitions, fit: StrataFit, count: int | None) -> Tes
     if isinstance(groups, TestResult):
         return groups
     reporter = cell_reporter(transitions.setting, fit.options, transitions.history.mean_weight)
-    return reporter.fit_at_large(groups, _records(fit, groups, None))
+    return reporter.fit_at_large(groups, _affordable_records(fit, groups))
 
 
 def _find_terms(transitions: Transitions, term: str | None) -> tuple[list[int], list[int]]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._errors import DataError, warn
+from pymarkovnp._ranks import rank_values
 from pymarkovnp._types import Array
 from pymarkovnp.data._tables import counts_to_long, sequences_to_long
 from pymarkovnp.estimate._bandwidths import read_bandwidths
@@ -266,7 +267,10 @@ class PanelMarkov:
             setting = transitions.setting
             pairs = transitions.pairs
             widths = widths[source]
-        used_gaps = np.array([]) if chain.continuous else choose_gaps(gaps, *np.unique(pairs.gap, return_counts=True))
+        used_gaps = np.array([])
+        if not chain.continuous:
+            gap, lengths = rank_values(pairs.gap)
+            used_gaps = choose_gaps(gaps, lengths, np.bincount(gap))
         rows = split_strata(transitions.stratum, len(setting.design.strata))
         strata = [pairs] if len(rows) == 1 else [pairs.take(part) for part in rows]
         widths, used_degree, chosen = settle_smoothing(chain, strata, weigher, widths, degrees)

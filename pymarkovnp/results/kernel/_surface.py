@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymarkovnp._errors import ConvergenceWarning, DataError, NoLogarithmWarning, warn
 from pymarkovnp._types import Array
-from pymarkovnp.chain._chain import MAX_MOVES
+from pymarkovnp.chain._chain import MAX_MOVES, Chain
+from pymarkovnp.estimate._interpolate import FEW_POINTS, interpolate
 from pymarkovnp.estimate._local import LocalFit, LocalLikelihood
 from pymarkovnp.estimate._root import Roots, take_roots
 from pymarkovnp.estimate._strata import Options, Smoother
@@ -37,6 +38,33 @@ MIN_MASS = 0.01  # of kernel weight; one pair three Gaussian bandwidths away has
 _MARGIN = 0.25  # how far beyond a covariate's range a smooth fit reaches, as a share of that range
 _REMEMBERED_FITS = 4  # for each stratum: the estimate, and the narrower fits behind its intervals
 _NEVER_STAYS = 1e-9  # staying is the base of the odds, so its chance comes close to 0 but never gets there
+
+# Interpolation between exact fits. The error in a transition probability is under half of that in the log rates.
+_INTERPOLATION_ERROR = 1e-4
+_NEGLIGIBLE_MOVES = 1e-3  # in a typical gap; the error in a smaller rate counts as a share of this one
+_WIDEST_SCALE = 4.0  # in ranges of a covariate; along any wider kernel, a fit still bends this much
+
+
+class _Estimates(NamedTuple):
+    """The estimates at some points of one stratum."""
+
+    drift: Array  # (points, S, S)
+    has_data: Array  # (points, S)
+    rootless: Array
+    stuck: Array
+
+    def packed(self, negligible: float) -> Array:
+        """(points, values) to interpolate: the moves on a log scale that turns linear near 0, and then the marks."""
+        moves = self.drift[:, ~np.eye(self.drift.shape[1], dtype=bool)]
+        return np.column_stack([np.log1p(np.maximum(moves, 0) / negligible), *self[1:]])
+
+    @classmethod
+    def unpacked(cls, values: Array, negligible: float, n_states: int) -> "_Estimates":
+        """The inverse of `packed`."""
+        every_move = Chain.full(n_states, continuous=True)
+        drift = every_move.drift(negligible * np.expm1(np.maximum(values[:, : every_move.n_moves], 0)))
+        marks = values[:, every_move.n_moves :] > 0.5
+        return cls(drift, marks[:, :-2], marks[:, -2], marks[:, -1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,25 +117,42 @@ class KernelSurface(RateSurface[Design]):
         roots = take_roots(chain, cells, weights, self.options.gaps, self.options.regularization)
         return roots, cells.totals(weights, cells.origin, chain.n_states)
 
+    def _estimates(self, smoother: Smoother, numeric: Array) -> _Estimates:
+        chain = self.setting.chain
+        never = np.zeros(len(numeric), dtype=bool)
+        if self.options.method == "root":
+            roots, mass = self.roots(smoother, numeric)
+            drift = np.nan_to_num(roots.aggregate(chain) - np.eye(chain.n_states))
+            return _Estimates(drift, mass >= MIN_MASS, ~roots.usable.any(axis=1), never)
+        fit = self.likelihood_fit(smoother, numeric)
+        drift = chain.drift(np.where(fit.zero, 0, chain.entries(fit.theta)))
+        return _Estimates(drift, fit.mass >= MIN_MASS, never, ~fit.converged)
+
+    def _many_estimates(self, smoother: Smoother, numeric: Array) -> _Estimates:
+        """The same, interpolated if each point would take a pass over the data."""
+        if len(numeric) <= FEW_POINTS or not isinstance(smoother, LocalLikelihood) or smoother.parametric:
+            return self._estimates(smoother, numeric)
+        negligible = _NEGLIGIBLE_MOVES / np.median(smoother.pairs.gap)
+        least, greatest = self.covariate_range
+        scales = np.minimum(smoother.bandwidth * np.sqrt(smoother.kernel.variance), _WIDEST_SCALE * (greatest - least))
+
+        def packed_at(some: Array) -> Array:
+            return self._estimates(smoother, some).packed(negligible)
+
+        packed = interpolate(packed_at, numeric, scales, _INTERPOLATION_ERROR)
+        return _Estimates.unpacked(packed, negligible, self.setting.chain.n_states)
+
     def values(self, points: Points) -> Values:
         chain = self.setting.chain
         size = chain.n_states
         drift = np.zeros((len(points), size, size))
-        mass = np.zeros((len(points), size))
+        has_data = np.zeros((len(points), size), dtype=bool)
         rootless = np.zeros(len(points), dtype=bool)
         stuck = np.zeros(len(points), dtype=bool)
         for rows, smoother, numeric in self.groups(points):
-            if self.options.method == "root":
-                roots, mass[rows] = self.roots(smoother, numeric)
-                drift[rows] = np.nan_to_num(roots.aggregate(chain) - np.eye(size))
-                rootless[rows] = ~roots.usable.any(axis=1)
-            else:
-                fit = self.likelihood_fit(smoother, numeric)
-                drift[rows] = chain.drift(np.where(fit.zero, 0, chain.entries(fit.theta)))
-                mass[rows] = fit.mass
-                stuck[rows] = ~fit.converged
-        covered = mass.max(axis=1) >= MIN_MASS
-        known = (mass >= MIN_MASS) | (self.setting.absorbing & covered[:, None])
+            drift[rows], has_data[rows], rootless[rows], stuck[rows] = self._many_estimates(smoother, numeric)
+        covered = has_data.any(axis=1)
+        known = has_data | (self.setting.absorbing & covered[:, None])
         self._report(points, known, rootless & covered, stuck & covered)
         matrix = drift if chain.continuous else _one_step_matrices(drift)
         return Values(points, matrix, known & ~rootless[:, None], SteadyMatrices(chain, matrix, self.regularization))
