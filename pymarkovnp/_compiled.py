@@ -5,9 +5,11 @@ from typing import Any
 
 import numba
 
+_REORDERING = {"contract", "reassoc", "nsz"}  # the liberties with arithmetic that keep infinities and NaN
+
 # Loops with these options allocate nothing, so they need no counts of references. Those would cost more than the
 # arithmetic of a small chain, and much of the time to compile.
-_LEAN = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_LEAN: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": _REORDERING}
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -25,4 +27,5 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 # A loop that Python calls, and that lets other threads run meanwhile.
 kernel = compiled(nogil=True, **_LEAN)
 # A part of such a loop, which Python must not call. It is cached with its callers.
-subroutine = numba.njit(no_cpython_wrapper=True, **_LEAN)
+_INNER: dict[str, Any] = _LEAN | {"no_cpython_wrapper": True}
+subroutine: Any = numba.njit(**_INNER)

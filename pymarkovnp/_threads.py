@@ -12,7 +12,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from functools import cache, reduce
-from operator import add
+from operator import iadd
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -119,9 +119,10 @@ def in_parallel(
     if is_slight or len(items) < 2:
         yield map(work, items)
         return
+    is_nested = _is_alone.get()
     threads = min(thread_count(), len(items))
     with one_thread(), contextlib.closing(_in_order(work, items, threads)) as results:
-        yield progress(results, title, len(items))
+        yield results if is_nested else progress(results, title, len(items))
 
 
 def parallel_map(work: Callable[[Item], Result], items: Sequence[Item], title: str) -> list[Result]:
@@ -131,9 +132,9 @@ def parallel_map(work: Callable[[Item], Result], items: Sequence[Item], title: s
 
 
 def parallel_sum(work: Callable[[Item], Result], items: Sequence[Item], title: str) -> Result:
-    """The sum of the results, for one or more items."""
+    """The sum of the results, for one or more items. The first result may be changed."""
     with in_parallel(work, items, title) as results:
-        return reduce(add, results)
+        return reduce(iadd, results)
 
 
 def slices(count: int, size: int) -> list[slice]:

@@ -150,7 +150,7 @@ def _walk(
     size = len(links) - len(source)
     pace = 1.0
     start = 0.0  # the gap at which the first term stands
-    known = np.intp(1)
+    known = int(np.intp(1))  # as a plain 1, it would have numba compile `_mix` a second time for that value
     for u in range(len(node)):
         is_new_chain = u == 0 or node[u] != node[u - 1]
         if is_new_chain:

@@ -1,5 +1,6 @@
-"""Polars and Arrow objects as pandas ones. Neither library is imported unless it made the object."""
+"""Objects of Polars, Arrow and Dask. None of those libraries is imported unless it made the object."""
 
+import sys
 from typing import Any
 
 import pandas as pd
@@ -13,6 +14,11 @@ def is_foreign_table(data: Any) -> bool:
     """Whether `data` is one whole table of Polars or Arrow."""
     is_table = type(data).__name__ in ("DataFrame", "LazyFrame", "Table", "RecordBatch")
     return is_table and _library(data) in ("polars", "pyarrow")
+
+
+def is_dask(data: Any) -> bool:
+    """Whether `data` is a Dask DataFrame."""
+    return isinstance(data, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ()))
 
 
 def _from_arrow(array: Any) -> pd.Series:

@@ -1,5 +1,6 @@
 """Drop incomplete rows, sort by subject and time, and settle duplicates, counting all that goes."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -27,6 +28,10 @@ class Tally:
     rows: int
     dropped: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        """The counts of two parts of the data, without their notes."""
+        return Tally(self.rows + other.rows, dict(Counter(self.dropped) + Counter(other.dropped)))
 
     def drop(self, reason: str, count: int) -> None:
         """Count rows left out for a reason."""

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +18,7 @@ from pymarkovnp.data._labels import Levels, show, tidy_label
 from pymarkovnp.data._missing import looks_like_code
 from pymarkovnp.data._numbers import read_numbers, reads_as_number
 from pymarkovnp.data._rows import Tally, complete_rows, settle_duplicates, sort_order, subject_codes
+from pymarkovnp.data._subjects import id_keys
 from pymarkovnp.data._times import TimeAxis, read_times
 
 _REFUSED = 9  # the code for no answer on a short scale
@@ -49,6 +50,17 @@ class Visits:
     def first_visits(self) -> Array:
         """The first visit of each subject."""
         return np.flatnonzero(np.diff(self.subject, prepend=-1))
+
+    @cached_property
+    def key(self) -> Array:
+        """For each of `subjects`, a number that is as good as random, and the same in any part of the data."""
+        return id_keys(self.subjects)
+
+    def take(self, rows: Array) -> "Visits":
+        """The visits of some whole subjects."""
+        parts = {name: getattr(self, name)[rows] for name in ("subject", "time", "state", "rows")}
+        weight = None if self.weight is None else self.weight[rows]
+        return replace(self, **parts, weight=weight, columns=self.columns.iloc[rows].reset_index(drop=True))
 
     def where(self, visit: int) -> str:
         """A visit in words, for a message."""
@@ -179,12 +191,13 @@ def read_visits(
     duplicates: str = "raise",
     missing: str = "drop",
     conflict_hint: str = "",
+    is_part: bool = False,
 ) -> Visits:
     """Check a long frame, given its coded states and tidied columns.
 
     A row that lacks anything is dropped and counted. `declared` keeps the states that no row has.
     `axis` places the times as an earlier frame's were. For `index`, see `read_weights`; for
-    `conflict_hint`, see `settle_duplicates`.
+    `conflict_hint`, see `settle_duplicates`. A frame that `is_part` of the data may have no usable row.
     """
     tally = Tally(len(frame))
     who, ids = subject_codes(frame, subject, tally)
@@ -199,7 +212,7 @@ def read_visits(
     absent = {str(subject): who < 0, time: np.isnan(when), levels.name: state < 0}
     usable = usable_visits(absent, columns, weight, missing, tally)
     rows = np.flatnonzero(usable)
-    if len(rows) < 2:
+    if len(rows) < 2 and not is_part:
         raise DataError(f"Too few rows: {len(rows)} of {len(frame)} are usable{tally.losses()}. Two are needed.")
 
     def where(row: int) -> str:

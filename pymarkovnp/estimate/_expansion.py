@@ -108,10 +108,10 @@ def expand(chain: Chain, pairs: Pairs, widths: Array) -> Expansion:
     design = np.column_stack([np.ones(len(positions)), standardised])
 
     start = np.zeros((1, design.shape[1], chain.n_moves))
-    rough = cells.roughly(weights) if chain.continuous else (cells, weights)
-    start[:, 0] = rough_constant(chain, *rough)
+    rough_cells, rough_weights = cells.roughly(weights) if chain.continuous else (cells, weights)
+    start[:, 0] = rough_constant(chain, rough_cells, rough_weights)
     ridge = np.array([0] + [_PILOT_RIDGE] * len(deviation))
-    pilot = maximize(chain, *rough, design[None], start, ridge, _PILOT_TOLERANCE).beta[0]
+    pilot = maximize(chain, rough_cells, rough_weights, design[None], start, ridge, _PILOT_TOLERANCE).beta[0]
 
     theta = design @ pilot
     found = derivatives(chain, cells, weights, theta[None], by_cell=True)

@@ -1,6 +1,7 @@
 """Checked visits as pairs of consecutive rows, with the chain to fit to them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ class History:
     absorbing: Array  # (S,) bool
     start: Array  # the visit at which each pair starts
     gap: Array
+    mean_weight: float = 1.0  # of the user's weights over the pairs: over all, if these are only some
 
     @classmethod
     def of_new(cls, visits: Visits, chain: Chain, absorbing: Array) -> "History":
@@ -38,6 +40,26 @@ class History:
         if not (whole or chain.continuous):
             raise DataError("The fit is on the discrete clock, so the new gaps must be whole steps. Round the times.")
         return cls(visits, chain, absorbing, start, gap)
+
+    def of_part(self, visits: Visits) -> "History":
+        """The pairs, if any, of other visits of the same data. Their gaps and weights are checked."""
+        part = replace(self, visits=visits, start=np.zeros(0, np.intp), gap=np.zeros(0))
+        if len(visits.pair_starts()) == 0:
+            return part
+        start, gap, whole = _read_gaps(visits)
+        is_continuous("continuous" if self.chain.continuous else "discrete", gap, whole, False)
+        _refuse_changing_weights(visits, start)
+        return replace(part, start=start, gap=gap)
+
+    def refuse_forbidden(self) -> None:
+        """Refuse a pair of known states that the chain's moves cannot explain."""
+        _refuse_forbidden(self.visits, self.start, self.gap, self.chain.allowed, self.chain.continuous)
+
+    def take(self, rows: Array) -> "History":
+        """The pairs of some whole subjects' visits."""
+        visits = self.visits.take(rows)
+        start = visits.pair_starts()
+        return replace(self, visits=visits, start=start, gap=self.gap[np.searchsorted(self.start, rows[start])])
 
     @property
     def origin(self) -> Array:
@@ -49,16 +71,11 @@ class History:
         """The label at its end."""
         return self.visits.state[self.start + 1]
 
-    @property
-    def mean_weight(self) -> float:
-        """The mean of the user's weights over the pairs."""
-        return 1.0 if self.visits.weight is None else float(self.visits.weight[self.start].mean())
-
-    @property
+    @cached_property
     def visit_weight(self) -> Array:
         """The weight of each visit, scaled to a mean of 1 over the pairs."""
         visits = self.visits
-        return np.ones(len(visits.state)) if visits.weight is None else visits.weight / self.mean_weight
+        return np.broadcast_to(1.0, len(visits.state)) if visits.weight is None else visits.weight / self.mean_weight
 
     def table(self, n_labels: int) -> Array:
         """The counts of pairs by their two labels."""
@@ -77,6 +94,13 @@ def _refuse_changing_weights(visits: Visits, start: Array) -> None:
             f"The weight changes from {visits.weight[visit - 1]:g} to {visits.weight[visit]:g} for "
             f"{visits.where(visit)}. Weights are for subjects, so give all of a subject's rows the same one."
         )
+
+
+def _refuse_forbidden(visits: Visits, start: Array, gap: Array, moves: Array, continuous: bool) -> None:
+    if moves.sum() < len(moves) * (len(moves) - 1):
+        ends = visits.state[start], visits.state[start + 1]
+        steps = None if continuous else gap
+        refuse_forbidden(moves, visits.states, *ends, steps, lambda pair: visits.where(start[pair] + 1))
 
 
 def _snapped(gap: Array) -> Array:
@@ -114,9 +138,7 @@ def read_history(
     continuous = is_continuous(clock, gap, whole, bool(exact.any()) and meaning is None)
     if meaning is None:
         table = count_pairs(origin, destination, len(states))
-        if moves.sum() < len(states) * (len(states) - 1):
-            steps = None if continuous else gap
-            refuse_forbidden(moves, states, origin, destination, steps, lambda pair: visits.where(start[pair] + 1))
+        _refuse_forbidden(visits, start, gap, moves, continuous)
     else:
         table = meaning.T @ count_pairs(origin, destination, len(meaning)) @ meaning
     chain, is_absorbing, cautions = build_chain(moves, exact, continuous, states, table, allowed is not None)
@@ -125,4 +147,5 @@ def read_history(
     for caution in cautions:
         visits.tally.caution(caution)
     _refuse_changing_weights(visits, start)
-    return History(visits, chain, is_absorbing, start, gap)
+    mean_weight = 1.0 if visits.weight is None else float(visits.weight[start].mean())
+    return History(visits, chain, is_absorbing, start, gap, mean_weight)

@@ -1,16 +1,19 @@
 """A log-likelihood in a model's coefficients, as a sum over parts that each hold some whole subjects."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from pymarkovnp._groups import sum_by
+from pymarkovnp._pieces import Pieces
 from pymarkovnp._types import Array
 from pymarkovnp.estimate._climb import Evaluation
 from pymarkovnp.estimate._likelihood import DIFFERENCE_STEP
 from pymarkovnp.estimate._predictor import Predictor
+
+_TITLE = "Likelihood"
 
 
 class Part(Protocol):
@@ -34,53 +37,92 @@ class Part(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class Share:
+    """A part, with the independent unit of each of its rows."""
+
+    part: Part
+    unit: Array
+
+
+@dataclass(eq=False)
+class _UnitScores:
+    """The scores of some of the units. They add up in place."""
+
+    count: int
+    units: Array | slice
+    scores: Array
+
+    def __iadd__(self, other: "_UnitScores") -> "_UnitScores":
+        if not isinstance(self.units, slice):
+            self.scores = self.of_all()
+            self.units = slice(None)
+        self.scores[other.units] += other.scores
+        return self
+
+    def of_all(self) -> Array:
+        scores = np.zeros((self.count, self.scores.shape[1]))
+        scores[self.units] = self.scores
+        return scores
+
+
+# What is asked of each share, at the slots (table, extras).
+Slots = tuple[Array, Array]
+
+
+def _evaluation(slots: Slots, information: bool, share: Share) -> Evaluation:
+    return share.part.evaluate(*slots, information)
+
+
+def _unit_scores(slots: Slots, predictor: Predictor, count: int, share: Share) -> _UnitScores:
+    present, local = np.unique(share.unit, return_inverse=True)
+    by_slot = sum_by(local, share.part.row_scores(*slots), len(present))
+    return _UnitScores(count, present, predictor.gather(by_slot))
+
+
+def _curvature(slots: Slots, share: Share) -> Array:
+    quick = share.part.curvature(*slots)
+    return np.array(np.nan) if quick is None else quick
+
+
+@dataclass(frozen=True, eq=False)
 class Likelihood:
-    """The likelihood of all subjects."""
+    """The likelihood of all subjects, who fall into `n_units` independent units."""
 
     predictor: Predictor
-    parts: Sequence[Part]
+    shares: Pieces[Share]
+    n_units: int
 
-    def _slots(self, coefficients: Array) -> tuple[Array, Array]:
+    def _slots(self, coefficients: Array) -> Slots:
         return self.predictor.table(coefficients), self.predictor.extras(coefficients)
+
+    def _total(self, coefficients: Array, information: bool) -> Evaluation:
+        return self.shares.total(partial(_evaluation, self._slots(coefficients), information), _TITLE)
 
     def evaluate(self, coefficients: Array) -> Evaluation:
         """The log-likelihood, its score and its expected information."""
-        slots = self._slots(coefficients)
-        found = (part.evaluate(*slots) for part in self.parts)
-        total = sum(found, next(found))
+        total = self._total(coefficients, information=True)
         predictor = self.predictor
         return Evaluation(total.llf, predictor.gather(total.score), predictor.gather_square(total.information))
 
+    def llf(self, coefficients: Array) -> float:
+        """The log-likelihood alone."""
+        return self._total(coefficients, information=False).llf
+
     def score(self, coefficients: Array) -> Array:
         """The score alone."""
-        slots = self._slots(coefficients)
-        scores = [part.evaluate(*slots, information=False).score for part in self.parts]
-        return self.predictor.gather(np.sum(scores, axis=0))
+        return self.predictor.gather(self._total(coefficients, information=False).score)
 
-    def row_llf(self, coefficients: Array, n_rows: int) -> Array:
-        """The unweighted log-likelihood of each row, given those before it."""
-        llf = np.zeros(n_rows)
-        for part in self.parts:
-            llf[part.rows] = part.row_llf(*self._slots(coefficients))
-        return llf
-
-    def group_scores(self, coefficients: Array, group: Array) -> Array:
-        """(groups, coefficients): the score, split by the `group` of each row."""
-        scores = np.zeros((int(group.max()) + 1, self.predictor.size))
-        for part in self.parts:
-            present, local = np.unique(group[part.rows], return_inverse=True)
-            by_slot = sum_by(local, part.row_scores(*self._slots(coefficients)), len(present))
-            scores[present] += self.predictor.gather(by_slot)
-        return scores
+    def unit_scores(self, coefficients: Array) -> Array:
+        """(units, coefficients): the score, split by unit."""
+        work = partial(_unit_scores, self._slots(coefficients), self.predictor, self.n_units)
+        return self.shares.total(work, _TITLE).of_all()
 
     def curvature(self, coefficients: Array, slow_way: bool) -> Array | None:
         """Minus the Hessian. Without a quick way, it takes a score for each coefficient, if `slow_way` allows."""
-        total: Array | float = 0.0
-        for part in self.parts:
-            if (quick := part.curvature(*self._slots(coefficients))) is None:
-                return self._by_differences(coefficients) if slow_way else None
-            total = total + quick
-        return self.predictor.gather_square(np.asarray(total))
+        total = self.shares.total(partial(_curvature, self._slots(coefficients)), _TITLE)
+        if total.ndim == 0:
+            return self._by_differences(coefficients) if slow_way else None
+        return self.predictor.gather_square(total)
 
     def _by_differences(self, coefficients: Array) -> Array:
         here = self.score(coefficients)

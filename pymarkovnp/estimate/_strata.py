@@ -167,14 +167,14 @@ class StrataFit:
     @cached_property
     def likelihood_values(self) -> list[tuple[Array, Array] | None]:
         """For each stratum, the likelihood's parameters at its distinct covariates, and which each pair has."""
-        return [one and self._at_data(one, "likelihood") for one in self.smoothers]
+        return [None if one is None else self._at_data(one, "likelihood") for one in self.smoothers]
 
     @cached_property
     def values(self) -> list[tuple[Array, Array] | None]:
         """The same for the method that the user chose."""
         if self.options.method == "likelihood":
             return self.likelihood_values
-        return [one and self._at_data(one, "root") for one in self.smoothers]
+        return [None if one is None else self._at_data(one, "root") for one in self.smoothers]
 
     def pair_parameters(self) -> tuple[Array, Array]:
         """The parameters of all strata in one array, and the row of it that each pair has."""

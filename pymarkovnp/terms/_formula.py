@@ -94,6 +94,11 @@ class Term:
         return self.code == "_v0"
 
     @property
+    def is_stateful(self) -> bool:
+        """Whether the term learns from the first values that it sees, as ``center(x)`` does."""
+        return any(isinstance(value, Transform) for value in self.context.values())
+
+    @property
     def label(self) -> str:
         """What to call the term's values: `x` for ``C(x)``, and otherwise its name."""
         return self.variables[0].name if self.is_bare else self.name

@@ -126,7 +126,7 @@ class VisitReader:
     """Reads new frames of visits just as a fit's own was read, but without weights."""
 
     response: Term
-    labels: Levels
+    labels: Levels  # if there are none, each frame's own are taken
     kinds: Mapping[str, ColumnKind]
     subject: str | None
     axis: TimeAxis
@@ -136,22 +136,30 @@ class VisitReader:
     def read(self, data: Any, flags: Mapping[str, str] | None = None) -> Visits:
         """Read a frame. `flags` has more columns to read, of booleans, by the argument that names each."""
         frame = as_frame(data)
-        state, levels = read_response(frame, self.response, self.labels.labels)
+        visits = self.read_with(frame, read_flags(frame, flags or {}))
+        visits.tally.announce_losses()
+        return visits
+
+    def read_with(
+        self, frame: pd.DataFrame, others: Mapping[str, pd.Series], weights: Any = None, is_part: bool = False
+    ) -> Visits:
+        """The same with `others` of its columns, already tidied, and in silence about the rows that are dropped."""
+        state, levels = read_response(frame, self.response, self.labels.labels or None)
         columns = {name: kind.tidy(get_column(frame, name, "in the formula")) for name, kind in self.kinds.items()}
-        visits = read_visits(
+        return read_visits(
             frame,
             state,
             levels,
-            columns | read_flags(frame, flags or {}),
+            columns | dict(others),
             subject=self.subject,
             time=self.axis.name,
             declared=True,
             axis=self.axis,
             duplicates=self.duplicates,
             missing=self.missing,
+            weights=weights,
+            is_part=is_part,
         )
-        visits.tally.announce_losses()
-        return visits
 
 
 def read_flags(frame: pd.DataFrame, flags: Mapping[str, str]) -> dict[str, pd.Series]:

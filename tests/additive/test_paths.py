@@ -74,7 +74,7 @@ class TestEveryKindOfRow:
         llf = inner.likelihood.evaluate
         differences = [(llf(point + step).llf - llf(point - step).llf) / 2e-5 for step in steps]
         assert_allclose(llf(point).score, differences, atol=1e-5)
-        assert_allclose(inner.likelihood.group_scores(point, inner.study.units).sum(axis=0), differences, atol=1e-5)
+        assert_allclose(inner.likelihood.unit_scores(point).sum(axis=0), differences, atol=1e-5)
 
     def test_new_rows_are_decoded_in_their_own_order(self, mixed):
         rows, fit = mixed
@@ -102,11 +102,11 @@ def test_the_fast_route_for_exact_times_is_the_forward_pass():
     fast = model(formula, rows, **options).fit()
     with pytest.warns(mnp.ReliabilityWarning, match="Some exactly timed rows"):
         slow = model(formula, renamed, censored={7: [1]}, **options).fit()
-    point, units = fast._surface.fit.top.coefficients + 0.1, fast._surface.fit.study.units
+    point = fast._surface.fit.top.coefficients + 0.1
     one, other = fast._surface.fit.likelihood, slow._surface.fit.likelihood
-    assert type(one.parts[0]) is not type(other.parts[0])
+    assert type(one.shares.pieces[0].part) is not type(other.shares.pieces[0].part)
     assert_allclose(one.evaluate(point).information, other.evaluate(point).information, atol=1e-6)
-    assert_allclose(one.group_scores(point, units), other.group_scores(point, units), atol=1e-9)
+    assert_allclose(one.unit_scores(point), other.unit_scores(point), atol=1e-9)
     assert_allclose(fast.log_score(rows), slow.log_score(renamed), atol=1e-3)
     with pytest.raises(mnp.DataError, match="No path of allowed moves"):
         model("state ~ x", rows, **options | {"allowed": [(1, 2), (2, 1), (2, 3)], "advancing": None}).fit()

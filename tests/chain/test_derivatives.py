@@ -1,5 +1,6 @@
 """The compiled walk against SciPy, and its derivatives against differences."""
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
+from pymarkovnp.chain import _duals, _propagate
 from pymarkovnp.chain._chain import Chain
 from pymarkovnp.chain._simulate import run_until
 from pymarkovnp.estimate._expansion import _shared_scores
@@ -77,3 +79,57 @@ def test_scores_shared_by_a_subject(changing):
     np.add.at(by_subject, (subject, node), pairs.weight[:, None] * gradients[cell])
     flat = by_subject.reshape(40, -1)
     assert_allclose(_shared_scores(pairs, node, cell, gradients).toarray(), flat.T @ flat, atol=1e-12)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([2, 4, 7]), st.booleans(), st.sampled_from([3, 60, 5000]))
+def test_many_gaps_of_one_origin_share_their_terms(seed, size, continuous, longest):
+    rng = np.random.default_rng(seed)
+    chain = Chain.full(size, continuous)
+    theta = rng.normal(-np.log(size), 1, (2, chain.n_moves))
+    gap = rng.integers(longest, size=40) + continuous * rng.random(40)
+    node, origin = rng.integers(2, size=(2, 40))
+    value, jacobian = chain.rows(theta, node, origin, gap)
+    assert_allclose(
+        value, [direct(chain, theta[n], t)[a] for n, a, t in zip(node, origin, gap, strict=True)], atol=1e-11
+    )
+    assert_allclose(chain.chances(theta, node, origin, gap), value, rtol=1e-13)
+    alone = [chain.rows(theta, node[[u]], origin[[u]], gap[[u]])[1][0] for u in range(40)]
+    assert_allclose(jacobian, alone, atol=1e-10)
+
+
+def test_there_is_room_for_every_term_of_a_mixture():
+    for steps in np.linspace(0.01, _propagate._LONGEST_WALK, 500):
+        last = _propagate._most_terms(steps) - 1
+        assert last >= _propagate._MOST_FORCED_TERMS
+        assert stats.poisson.pmf(last + 1, steps) < _propagate._POISSON_TAIL
+
+
+def vector_operations(out, duals, weights):
+    _duals.set_mixture(out, 0, weights, 3, duals, 2)
+    _duals.set_multiple(out, 2, 0.5, duals, 1, 3)
+    _duals.add_multiple(out, 1, -2.0, duals, 3, 2)
+    _duals.clear(out, 4, 1)
+    _duals.add_product(out, 3, duals, 0, duals, 5)
+
+
+def test_the_vector_operations_equal_their_numpy_forms():
+    compiled = numba.njit(vector_operations)
+    for width in (8, 24):
+        before, duals = np.random.default_rng(0).normal(size=(2, 6, width))
+        one, other = before.copy(), before.copy()
+        compiled(one, duals, duals[:1].copy())
+        vector_operations(other, duals, duals[:1].copy())
+        assert_allclose(one, other, atol=1e-14)
+
+
+@pytest.mark.parametrize("size", [3, 7])
+def test_the_information_is_the_expected_square_of_the_score(size):
+    rng = np.random.default_rng(0)
+    chain = Chain.full(size, True)
+    origin, destination, node = rng.integers(size, size=900), rng.integers(size, size=900), rng.integers(2, size=900)
+    cells, _ = Cells.of(origin, destination, rng.uniform(0.5, 2, 900), node)
+    weights, theta = rng.random((1, 900)), rng.normal(-2, 0.5, (1, 2, chain.n_moves))
+    value, jacobian = chain.rows(theta[0], cells.node, cells.origin, cells.gap)
+    by_cell = np.einsum("c,cb,cbk,cbl->ckl", weights[0], 1 / value, jacobian, jacobian)
+    expected = [by_cell[cells.node == n].sum(axis=0) for n in range(2)]
+    assert_allclose(derivatives(chain, cells, weights, theta).information[0], expected, atol=1e-10)

@@ -1,7 +1,5 @@
 """Dask DataFrames, on the local schedulers and on a cluster of two worker processes."""
 
-import os
-import signal
 import tempfile
 
 import pandas as pd
@@ -10,11 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymarkovnp as mnp
+from tests.cluster import one_worker_killed, two_workers
 from tests.streams.naive import assert_same, batch, panel, stream
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
-distributed = pytest.importorskip("distributed")
+pytest.importorskip("distributed")
 
 VISITS = panel()
 SHUFFLED = VISITS.sample(frac=1, random_state=0).reset_index(drop=True)
@@ -134,35 +133,11 @@ def test_a_bad_partition_changes_nothing():
 def test_a_cluster_reads_parquet_and_survives_a_killed_worker(tmp_path):
     pytest.importorskip("pyarrow")
     partitioned(SHUFFLED, 6).to_parquet(tmp_path / "visits", write_index=False)
-    frame, marker, parent = dd.read_parquet(tmp_path / "visits"), tmp_path / "killed", os.getpid()
-
-    def kill_one_worker(x):
-        """A term of the formula, so that the worker dies in the midst of counting, holding shuffled rows."""
-        if os.getpid() != parent:
-            try:
-                marker.touch(exist_ok=False)
-            except FileExistsError:
-                return x
-            os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
-        return x
-
-    cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        processes=True,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},  # any free port for its HTTP routes
-        local_directory=str(tmp_path),
-    )
-    with cluster, distributed.Client(cluster) as client:
-        before = set(client.run(os.getpid).values())
-        assert len(before - {parent}) == 2
+    frame = dd.read_parquet(tmp_path / "visits")
+    with two_workers(tmp_path) as client:
         assert_same(stream().update(frame).fit(), BATCH)
-        at = mnp.grid(x=[0.2, 0.5, 0.8], group=["a", "b"])
-        online = mnp.OnlinePanelMarkov("state ~ kill_one_worker(x) + C(group)", "id", "t", [0, 1, 2], at, 0.3)
-        online.update(frame)
-        assert marker.exists()
-        client.wait_for_workers(2, timeout=120)
-        assert len(before & set(client.run(os.getpid).values())) == 1
+        with one_worker_killed(client, tmp_path) as kill_one_worker:  # noqa: F841 (the formula uses it)
+            at = mnp.grid(x=[0.2, 0.5, 0.8], group=["a", "b"])
+            online = mnp.OnlinePanelMarkov("state ~ kill_one_worker(x) + C(group)", "id", "t", [0, 1, 2], at, 0.3)
+            online.update(frame)
     assert_same(online.fit(), BATCH)

@@ -1,16 +1,22 @@
 """The warnings of an additive fit, which its summary repeats."""
 
+from functools import partial
+
 import numpy as np
 
 from pymarkovnp._errors import ConvergenceWarning, MarkovWarning, ReliabilityWarning
+from pymarkovnp._threads import parallel_sum, slices
+from pymarkovnp._types import Array
 from pymarkovnp.data._labels import show
 from pymarkovnp.estimate._penalised import invert_positive
 from pymarkovnp.models.additive._coefficients import coefficient_names
 from pymarkovnp.models.additive._fit import Fit
-from pymarkovnp.models.additive._rates import as_values
+from pymarkovnp.models.additive._rates import RateDesign, as_values
+from pymarkovnp.models.additive._rows import Rows
 from pymarkovnp.results.chain._held_still import longest_horizons
 from pymarkovnp.terms._factors import Category, Numeric, Smooth
 
+_TITLE = "Checking"
 _ROWS_AT_ONCE = 20_000
 _ALIASED = 1e-10  # the variance of a combination of standardised columns that is taken for none
 _UNBOUNDED = 20.0  # a standard error, for one deviation of a covariate, that only a separated effect has
@@ -34,37 +40,62 @@ def _wild_values(fit: Fit) -> list[str]:
     return cautions
 
 
+def _straddles(factor: Category, rows: Rows) -> int:
+    """How many gaps span one of a step function's breaks."""
+    assert factor.measure is not None
+    history = rows.history
+    x = factor.measure(as_values(rows.columns))
+    before = x[history.start, None]
+    after = x[history.start + 1, None]
+    straddles = ((before - factor.breaks) * (after - factor.breaks) < 0).any(axis=1)
+    return int(np.count_nonzero(straddles & (history.chain.continuous | (history.gap > 1))))
+
+
 def _missed_breaks(fit: Fit) -> list[str]:
     """A caution for each step function of a column that runs past its breaks within gaps, but is held still."""
     study = fit.study
-    history = fit.study.history
+    pilot = study.pilot_rows.history
     advancing = {runner.name for runner in study.runners}
     cautions = []
     for factor in fit.structure.columns.factors.values():
         if not (isinstance(factor, Category) and factor.measure is not None and factor.breaks is not None):
             continue
         held = {variable.column for variable in factor.source.variables} - advancing
-        if running := sorted(held & set(longest_horizons(history.visits, history.gap))):
-            x = factor.measure(as_values(study.rows.columns))
-            before = x[history.start, None]
-            after = x[history.start + 1, None]
-            straddles = ((before - factor.breaks) * (after - factor.breaks) < 0).any(axis=1)
-            if count := np.count_nonzero(straddles & (history.chain.continuous | (history.gap > 1))):
-                cautions.append(
-                    f"{count:,} gaps span a break of {factor.name}, and keep their first rates to their end. "
-                    f"With advancing={running!r}, the rates change at the break itself."
-                )
+        running = sorted(held & set(longest_horizons(pilot.visits, pilot.gap)))
+        if running and (count := study.all_rows.total(partial(_straddles, factor), _TITLE)):
+            cautions.append(
+                f"{count:,} gaps span a break of {factor.name}, and keep their first rates to their end. "
+                f"With advancing={running!r}, the rates change at the break itself."
+            )
     return cautions
 
 
+def _gram(design: RateDesign, rows: Rows) -> Array:
+    """The sums of products of the design's columns, over the pairs and at several times within their gaps."""
+    history = rows.history
+
+    def of_pairs(pairs: slice) -> Array:
+        gap = history.gap[pairs]
+        matrix = design.at(rows.columns, history.start[pairs], gap * (np.arange(len(gap)) % 3) / 3)
+        return matrix.T @ matrix
+
+    if len(history.start) == 0:
+        return np.zeros((design.structure.columns.count,) * 2)
+    return parallel_sum(of_pairs, slices(len(history.start), _ROWS_AT_ONCE), _TITLE)
+
+
 def _aliased_terms(fit: Fit) -> list[str]:
-    """A caution if some move's columns are not independent."""
+    """A caution if some move's columns are not independent: in the pilot, and then in all the rows."""
+    study = fit.study
+    pilot = study.pilot_rows
+    cautions = _aliased(fit, _gram(fit.design, pilot) / len(pilot.history.start))
+    if not cautions or study.pilot is None:
+        return cautions
+    return _aliased(fit, study.all_rows.total(partial(_gram, fit.design), _TITLE) / study.census.pairs)
+
+
+def _aliased(fit: Fit, gram: Array) -> list[str]:
     structure = fit.structure
-    history = fit.study.history
-    gram = np.zeros((structure.columns.count, structure.columns.count))
-    for pairs in np.array_split(np.arange(len(history.start)), -(-len(history.start) // _ROWS_AT_ONCE)):
-        design = fit.design.at(fit.study.rows.columns, history.start[pairs], history.gap[pairs] * (pairs % 3) / 3)
-        gram += design.T @ design / len(history.start)
     names = np.array([effect.name for effect in structure.columns.effects for _ in effect.names])
     is_plain = np.concatenate([effect.order == 0 for effect in structure.columns.effects])
     for used in np.unique((structure.predictor.index >= 0) & is_plain, axis=0):
@@ -125,9 +156,8 @@ def fit_cautions(fit: Fit) -> list[MarkovWarning]:
         doubts.append(f"{name} uses nearly all of its {size} functions, and may miss detail. Give it k={2 * size}.")
     if not fit.mesh_is_fine:
         doubts.append("The rates change too sharply within gaps for the mesh. Write a jump with piecewise().")
-    cluster = fit.study.cluster
-    if cluster is not None and cluster.max() + 1 < _FEW_CLUSTERS:
-        doubts.append(f"With only {cluster.max() + 1} clusters, intervals are rough and tests have little power.")
+    if (count := fit.study.n_clusters) is not None and count < _FEW_CLUSTERS:
+        doubts.append(f"With only {count} clusters, intervals are rough and tests have little power.")
     cautions: list[MarkovWarning] = [ReliabilityWarning(doubt) for doubt in doubts]
     if not fit.top.converged:
         cautions.append(ConvergenceWarning("The likelihood was still rising; the data hardly determine the model."))

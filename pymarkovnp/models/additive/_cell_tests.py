@@ -1,11 +1,12 @@
 """An additive fit's part in the tests on cells: by its pairs if those are plain, and else by its forecasts."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from pymarkovnp._pieces import InMemory
 from pymarkovnp._types import Array
 from pymarkovnp.chain._chain import MAX_MOVES
 from pymarkovnp.chain._schedule import Legs
@@ -13,7 +14,7 @@ from pymarkovnp.estimate._path_part import PathPart
 from pymarkovnp.inference._cell_outcomes import Records
 from pymarkovnp.inference._cell_test import CellTest
 from pymarkovnp.inference._forecast_test import CellMoments, cell_moments, forecast_test
-from pymarkovnp.models.additive._likelihoods import path_parts, takes_pairs
+from pymarkovnp.models.additive._likelihoods import Route, build_likelihood, route_of
 from pymarkovnp.models.additive._rates import distinct_rows
 from pymarkovnp.models.additive._surface import AdditiveSurface
 from pymarkovnp.report._test_result import TestResult, untestable
@@ -56,6 +57,7 @@ class _Cells:
 
     surface: AdditiveSurface
     groups: Groups
+    units: Array  # of each row
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -76,11 +78,11 @@ class _Cells:
     def moments(self, part: PathPart) -> tuple[CellMoments, Array]:
         """One part's sums, and its (2, cells) observed and expected counts."""
         fit = self.surface.fit
-        units = self.surface.precision.units
+        units = self.units
         gap = fit.study.rows.gap[part.rows]
         seen = part.sightings
         n_cells = int(np.prod(self.shape))
-        n_units = int(units.max()) + 1
+        n_units = fit.study.units.count
         found = part.forecasts(fit.table, fit.extras)
         cell = self.of(part.rows[found.row], np.where(found.is_hazard, found.time, gap[found.row]), found.outcome)
         kept = np.flatnonzero(cell >= 0)
@@ -125,10 +127,11 @@ def _by_forecasts(surface: AdditiveSurface, reporter: CellReporter, groups: Grou
     study = surface.fit.study
     if reason := _why_no_forecasts(surface):
         return untestable(groups.name, groups.null, reason)
-    cells = _Cells(surface, groups)
+    cells = _Cells(surface, groups, study.units.number(study.rows))
     has_hazards = surface.setting.chain.exact.any() or study.rows.sightings.lasted.any()
     refine = partial(_cut_at, groups.breaks) if has_hazards and groups.breaks is not None else None
-    found = (cells.moments(part) for part in path_parts(study.rows, fit.design, study.error_model, fit.longest, refine))
+    maker = replace(fit.part_maker(), refine=refine)
+    found = (cells.moments(maker.path_part(study.rows, run)) for run in maker.path_runs(study.rows))
     moments, counts = next(found)
     for more, more_counts in found:
         moments = moments + more
@@ -136,14 +139,19 @@ def _by_forecasts(surface: AdditiveSurface, reporter: CellReporter, groups: Grou
     size, n_groups, _ = cells.shape
     over_groups = np.kron(np.eye(size), np.tile(np.eye(size), (n_groups, 1)))
     top = fit.top
-    slope = top.at_top.score - precision.loose_precision * (top.coefficients - fit.prior.centre)
+    likelihood = fit.likelihood
+    here = top.at_top
+    if study.sample_note:
+        likelihood = build_likelihood(study, fit.part_maker(), InMemory([study.rows]))
+        here = likelihood.evaluate(top.coefficients)
+    slope = here.score - precision.loose_precision * (top.coefficients - fit.prior.centre)
     statistic, df = forecast_test(
         moments,
         over_groups[:, :0] if groups.member is None else over_groups[:, counts[1] @ over_groups > 0],
-        top.at_top.information,
+        here.information,
         precision.loose_precision,
         slope,
-        fit.likelihood.group_scores(top.coefficients, precision.units),
+        likelihood.unit_scores(top.coefficients),
     )
     observed, expected = counts.reshape(2, *cells.shape)
     note = "Each row is compared with its forecast from the rows before it."
@@ -156,10 +164,12 @@ def run_cell_test(surface: AdditiveSurface, groups: Groups | TestResult) -> Test
         return groups
     study = surface.fit.study
     history = surface.fit.study.history
-    reporter = CellReporter(surface.setting, history.mean_weight)
-    if not takes_pairs(study.rows, surface.fit.design, study.error_model):
+    remarks = (f"The test uses {study.sample_note}.",) if study.sample_note else ()
+    reporter = CellReporter(surface.setting, history.mean_weight, remarks)
+    if route_of(study, surface.fit.design) is not Route.PAIRS:
         return reporter.too_large(groups) or _by_forecasts(surface, reporter, groups)
-    cluster = None if study.cluster is None else study.cluster[history.start]
+    keys = study.rows.cluster
+    cluster = None if keys is None else np.unique(keys, return_inverse=True)[1][history.start]
     if groups.member is None:
         return reporter.fit_at_large(groups, _records(surface, groups, cluster))
     units = history.visits.subject[history.start] if cluster is None else cluster

@@ -126,11 +126,10 @@ def misclassification(precision: Precision, alpha: float) -> pd.DataFrame:
     if not fit.study.has_errors:
         raise DataError("The model has no errors. List those that can occur in misclassified=[(true, seen), ...].")
     states = fit.study.history.visits.states
-    seen = fit.study.rows.sightings
     true = model.errors.source
     shown = model.errors.target
     centre = fit.structure.predictor.extras(precision.centre)
-    size = np.bincount(seen.label[~seen.verified], minlength=len(seen.meaning))[true]
+    size = fit.study.census.unverified[true]
     columns = _chances(
         precision, model.confusion(fit.extras)[true, shown], model.confusion(centre)[true, shown], size, alpha
     )
@@ -141,9 +140,8 @@ def first_states(precision: Precision, alpha: float) -> pd.DataFrame:
     """The estimated chance of each true first state."""
     fit = precision.fit
     model = precision.fit.study.error_model
-    seen = precision.fit.study.rows.sightings
     centre = fit.structure.predictor.extras(precision.centre)
-    size = np.full(len(model.starts), np.count_nonzero(seen.opens & ~seen.verified))
+    size = np.full(len(model.starts), fit.study.census.unverified_firsts)
     found = [model.first_state(extras)[model.starts] for extras in (fit.extras, centre)]
     columns = _chances(precision, found[0], found[1], size, alpha)
     return pd.DataFrame({"state": fit.study.history.visits.states.take(model.starts)} | columns)

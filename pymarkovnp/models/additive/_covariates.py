@@ -34,9 +34,10 @@ class AdditiveCovariates(Covariates):
 
     @classmethod
     def learn(cls, study: Study, rates: RateDesign) -> "AdditiveCovariates":
-        """Describe the covariates at the starts of the intervals."""
+        """Describe the covariates at the starts of the pilot's intervals."""
         kinds = {name: kind for name, kind in study.reader.kinds.items() if name in rates.used_columns}
-        starts = study.history.visits.columns[list(kinds)].iloc[study.history.start].reset_index(drop=True)
+        history = study.pilot_rows.history
+        starts = history.visits.columns[list(kinds)].iloc[history.start].reset_index(drop=True)
         values = as_values(dict(starts.items()))
         numeric = [name for name, kind in kinds.items() if kind.kind in ("number", "time")]
         quantiles = {Variable(name): quantiles_of(starts[name]) for name in numeric}

@@ -168,7 +168,7 @@ def plot_rate_ratios(precision: Precision, terms: Any, alpha: float, ax: Axes | 
 
 def plot_path(fit: Fit, subject: Any, ax: Axes | None) -> Axes:
     """See `AdditiveResults.plot_path`."""
-    rows = fit.study.rows
+    rows = fit.study.rows_for("plot_path()")
     visits = fit.study.history.visits
     code = [k for k, label in enumerate(visits.subjects) if label_key(label) == label_key(subject)]
     own = np.flatnonzero(np.isin(visits.subject, code))

@@ -2,20 +2,23 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import methodcaller
 
 import numpy as np
 
 from pymarkovnp._groups import thinned
+from pymarkovnp._pieces import InMemory
 from pymarkovnp._types import Array
 from pymarkovnp.estimate._additive import FLAT, Structure
 from pymarkovnp.estimate._climb import solve_positive
 from pymarkovnp.estimate._likelihood import unit_diagonal
 from pymarkovnp.estimate._parts import Likelihood
 from pymarkovnp.estimate._penalised import Hyperprior, PenalisedFit, Prior, fit_penalised, refit
-from pymarkovnp.models.additive._likelihoods import build_likelihood, path_likelihood
+from pymarkovnp.models.additive._likelihoods import PartMaker, build_likelihood
 from pymarkovnp.models.additive._rates import MAX_COEFFICIENTS, RateDesign, learn_design
+from pymarkovnp.models.additive._rows import Rows
 from pymarkovnp.models.additive._start import Start, find_start
-from pymarkovnp.models.additive._study import Rows, Study
+from pymarkovnp.models.additive._study import Study
 from pymarkovnp.terms._splines import DEFAULT_SIZE
 
 # Most terms do little to most moves: 0.01 in a log rate for each deviation of the covariate. The wide spreads let
@@ -33,6 +36,8 @@ _MAX_REFINEMENTS = 4
 _REPORTED_MESH = 3  # parts of a leg in a reported log-likelihood, which takes only one pass and has no standard error
 _CROWDED = 0.75  # a smooth that uses this share of its wiggles needs more of them
 _LARGEST_SMOOTH = 40
+_PILOT_SAVING = 4
+_PILOT_GAIN = 1.0  # of log-likelihood, that a first guess may leave
 _ROWS_FOR_CENTRE = 2000
 _UNSEEN = 1e-6  # the share of the largest variance below which those rows do not show a combination of columns
 
@@ -66,18 +71,21 @@ class Fit:
         """The parameters of the errors and of the first state."""
         return self.structure.predictor.extras(self.top.coefficients)
 
+    def part_maker(self, splits: int = 1) -> PartMaker:
+        """The maker of the fit's parts, or of parts whose longest leg is split in so many."""
+        return PartMaker(self.design, self.study.error_model, self.longest / splits)
+
     def row_llf(self, rows: Rows) -> Array:
         """The unweighted log-likelihood of each of some rows, given those before it."""
-        likelihood = build_likelihood(rows, self.design, self.study.error_model, self.longest / _REPORTED_MESH)
-        return likelihood.row_llf(self.top.coefficients, len(rows.gap))
+        return self.part_maker(_REPORTED_MESH).row_llf(rows, self.top.coefficients)
 
     @cached_property
     def llf(self) -> float:
         """The log-likelihood, with the user's own weights."""
-        history = self.study.history
-        if np.isinf(self.longest):
-            return self.top.at_top.llf * history.mean_weight
-        return float(history.visit_weight @ self.row_llf(self.study.rows)) * history.mean_weight
+        llf = self.top.at_top.llf
+        if np.isfinite(self.longest):
+            llf = build_likelihood(self.study, self.part_maker(_REPORTED_MESH)).llf(self.top.coefficients)
+        return llf * self.study.history.mean_weight
 
     @property
     def is_penalised(self) -> bool:
@@ -121,9 +129,9 @@ def _centre(study: Study, design: RateDesign, start: Start) -> Array:
     for slots in predictor.index:
         own = slots[slots >= 0]
         free[own] |= ~structure.is_intercept[own].any() & (structure.order[own] == 0)
-    rows = thinned(study.history.start, _ROWS_FOR_CENTRE)
+    rows = thinned(study.pilot_rows.history.start, _ROWS_FOR_CENTRE)
     theta = np.tile(start.theta, (len(rows), 1))
-    return _nearest(design, design.at(study.rows.columns, rows), theta, free, start.extras)
+    return _nearest(design, design.at(study.pilot_rows.columns, rows), theta, free, start.extras)
 
 
 def _nearest(design: RateDesign, matrix: Array, theta: Array, free: Array, extras: Array) -> Array:
@@ -139,8 +147,8 @@ def _nearest(design: RateDesign, matrix: Array, theta: Array, free: Array, extra
 
 def _carried_over(fit: Fit, design: RateDesign) -> Array:
     """A fit as the coefficients of a larger design, to start from."""
-    columns = fit.study.rows.columns
-    rows = thinned(fit.study.history.start, _ROWS_FOR_CENTRE)
+    columns = fit.study.pilot_rows.columns
+    rows = thinned(fit.study.pilot_rows.history.start, _ROWS_FOR_CENTRE)
     theta = fit.design.at(columns, rows) @ fit.table.T
     free = np.ones(design.structure.predictor.size, dtype=bool)
     return _nearest(design, design.at(columns, rows), theta, free, fit.extras)
@@ -170,9 +178,8 @@ def _prior(study: Study, design: RateDesign, start: Start, shrink: bool) -> Prio
 
 def _mesh_error(fit: Fit) -> float:
     """How many standard errors the fit lies from that with no mesh. Halving the legs removes 3/4 of the error."""
-    study = fit.study
     top = fit.top
-    finer = path_likelihood(study.rows, fit.design, study.error_model, fit.longest, lambda legs: legs.split(2))
+    finer = build_likelihood(fit.study, replace(fit.part_maker(), refine=methodcaller("split", 2)))
     change = (finer.score(top.coefficients) - top.at_top.score) * 4 / 3
     curvature = top.at_top.information + top.penalty.precision + np.eye(len(change))
     return float(np.sqrt(change @ solve_positive(curvature, change)))
@@ -190,17 +197,27 @@ def _finer_mesh(gap: Array, longest: float, share: float) -> float:
     return longest
 
 
-def _fit_design(study: Study, design: RateDesign, start: Start, shrink: bool, smaller: Fit | None) -> Fit:
+def _first_guess(study: Study, maker: PartMaker, prior: Prior) -> Array:
+    """The prior's centre or, if a pass over all rows costs as much as several over the pilot's, a fit to those."""
+    if study.census.pairs < _PILOT_SAVING * len(study.pilot_rows.history.start):
+        return prior.centre
+    likelihood = build_likelihood(study, maker, InMemory([study.pilot_rows]))
+    return fit_penalised(likelihood, prior, prior.centre, _PILOT_GAIN).coefficients
+
+
+def _fit_design(study: Study, design: RateDesign, start: Start, shrink: bool, first: Array | None) -> Fit:
     prior = _prior(study, design, start, shrink)
-    first = prior.centre if smaller is None else _carried_over(smaller, design)
     longest = design.span / _FIRST_MESH
-    likelihood = build_likelihood(study.rows, design, study.error_model, longest)
+    maker = PartMaker(design, study.error_model, longest)
+    if first is None:
+        first = _first_guess(study, maker, prior)
+    likelihood = build_likelihood(study, maker)
     fit = Fit(study, design, longest, likelihood, prior, fit_penalised(likelihood, prior, first), shrink, start)
     for _ in range(_MAX_REFINEMENTS):
         if np.isinf(longest) or (error := _mesh_error(fit)) <= _MESH_ERROR:
             return fit
-        longest = _finer_mesh(study.history.gap, longest, _MESH_ERROR / error)
-        likelihood = build_likelihood(study.rows, design, study.error_model, longest)
+        longest = _finer_mesh(study.pilot_rows.history.gap, longest, _MESH_ERROR / error)
+        likelihood = build_likelihood(study, PartMaker(design, study.error_model, longest))
         keeps_scales = error < _SLIGHT_MESH_ERROR
         top = refit(likelihood, fit.top) if keeps_scales else fit_penalised(likelihood, prior, fit.top.coefficients)
         fit = replace(fit, longest=longest, likelihood=likelihood, top=top)
@@ -212,9 +229,9 @@ def fit_study(study: Study, shrink: bool) -> Fit:
     sizes: dict[str, int] = {}
     design = learn_design(study, shrink, sizes)
     start = find_start(study)
-    fit = None
+    first = None
     while True:
-        fit = _fit_design(study, design, start, shrink, fit)
+        fit = _fit_design(study, design, start, shrink, first)
         larger = {
             name: 2 * size for name, size in fit.crowded_smooths().items() if DEFAULT_SIZE <= size < _LARGEST_SMOOTH
         }
@@ -222,3 +239,5 @@ def fit_study(study: Study, shrink: bool) -> Fit:
             return fit
         sizes |= larger
         design = learn_design(study, shrink, sizes)
+        first = _carried_over(fit, design)
+        del fit  # its likelihood takes as much memory as the data

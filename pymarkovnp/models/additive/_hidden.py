@@ -7,8 +7,7 @@ from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.estimate._decode import likeliest_path, smoothed_states
 from pymarkovnp.models.additive._fit import Fit
-from pymarkovnp.models.additive._likelihoods import path_parts
-from pymarkovnp.models.additive._study import Rows
+from pymarkovnp.models.additive._rows import Rows
 from pymarkovnp.report._frames import attach
 
 
@@ -17,7 +16,9 @@ def decode(fit: Fit, rows: Rows) -> tuple[Array, Array]:
     model = fit.study.error_model
     chances = []
     path = []
-    for part in path_parts(rows, fit.design, model, fit.longest):
+    maker = fit.part_maker()
+    for run in maker.path_runs(rows):
+        part = maker.path_part(rows, run)
         if (impossible := np.isinf(part.row_llf(fit.table, fit.extras))).any():
             where = rows.history.visits.where(int(part.rows[impossible.argmax()]))
             raise DataError(f"The fit gives no chance to the row of {where}. Correct it, or leave that subject out.")

@@ -9,13 +9,17 @@ import pandas as pd
 from pymarkovnp._checks import check_choice
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp.chain._chain import MAX_MOVES
+from pymarkovnp.data._foreign import is_dask
 from pymarkovnp.models.additive._cautions import fit_cautions
 from pymarkovnp.models.additive._fit import fit_study
 from pymarkovnp.models.additive._precision import Precision
 from pymarkovnp.models.additive._results import AdditiveResults
+from pymarkovnp.models.additive._rows import Reading
 from pymarkovnp.models.additive._source import AdditiveSource
-from pymarkovnp.models.additive._study import Reading, Study, read_study
+from pymarkovnp.models.additive._study import Arguments, Study, read_study
 from pymarkovnp.models.additive._surface import AdditiveSurface, make_setting
+
+_FEWEST_CLUSTERS = 5
 
 
 class AdditiveMarkov:
@@ -73,7 +77,7 @@ class AdditiveMarkov:
             smooths, and ``piecewise(x, [5, 10])`` is constant between those breaks. A covariate that changes is
             taken at the start of each interval, unless it is `advancing`.
         data : DataFrame
-            The visits, in any order.
+            The visits, in any order. A Dask DataFrame stays on the active scheduler's workers, which then fit it.
         subject : str or None
             The column of subject ids; None if all rows are one path.
         time : str
@@ -109,22 +113,32 @@ class AdditiveMarkov:
         AdditiveMarkov
             The model, holding the checked data.
         """
-        study = read_study(
-            formula,
-            data,
-            Reading(subject, time, time_unit, duplicates, missing, exact, verified),
+        reading = Reading(subject, time, time_unit, duplicates, missing, exact, verified, cluster)
+        given = Arguments(
             states=states,
-            structure=(allowed, absorbing, exact_entry),
+            allowed=allowed,
+            absorbing=absorbing,
+            exact_entry=exact_entry,
             clock=clock,
             weights=weights,
             by_move=by_move,
             shared=shared,
-            cluster=cluster,
             advancing=advancing,
             censored=censored,
             misclassified=misclassified,
             initial=initial,
         )
+        if is_dask(data):
+            from pymarkovnp.models.additive._dask import read_dask_study
+
+            study = read_dask_study(formula, data, reading, given)
+        else:
+            study = read_study(formula, data, reading, given)
+        if study.n_clusters is not None and study.n_clusters < _FEWEST_CLUSTERS:
+            raise DataError(
+                f"cluster={cluster!r} has only {study.n_clusters} values, too few to measure a variance by. "
+                f"Put C({cluster}) in the formula instead."
+            )
         if (moves := study.history.chain.n_moves) > MAX_MOVES:
             raise DataError(
                 f"The likelihood is limited to {MAX_MOVES:,} possible moves, and this chain has {moves:,}. "
@@ -135,7 +149,7 @@ class AdditiveMarkov:
     @property
     def nobs(self) -> int:
         """The number of transitions."""
-        return len(self._study.history.start)
+        return self._study.census.pairs
 
     @property
     def states(self) -> list[Any]:
@@ -151,9 +165,7 @@ class AdditiveMarkov:
             Unweighted counts; rows are the origins. Censored labels come after the states.
         """
         labels = self._study.labels.levels
-        return pd.DataFrame(
-            self._study.history.table(len(labels)), labels.index("from_state"), labels.index("to_state")
-        )
+        return pd.DataFrame(self._study.census.table, labels.index("from_state"), labels.index("to_state"), copy=True)
 
     def fit(self, shrink: bool = True, cov_type: str = "robust") -> AdditiveResults:
         """Fit the chain. With ``shrink=False, cov_type="model"`` and no ``s()``, this is msm's maximum likelihood.
@@ -176,10 +188,11 @@ class AdditiveMarkov:
         if not isinstance(shrink, bool | np.bool_):
             raise DataError(f"shrink={shrink!r} must be True or False. How far to shrink is found from the data.")
         study = self._study
-        if cov_type == "model" and (study.cluster is not None or np.ptp(study.history.visit_weight) > 0):
+        if cov_type == "model" and (study.n_clusters is not None or study.census.unequal_weights):
             warn("cov_type='model' makes no allowance for clusters or unequal weights. Use cov_type='robust'.")
         fit = fit_study(study, bool(shrink))
-        for caution in fit_cautions(fit):
+        cautions = fit_cautions(fit)
+        for caution in cautions:
             warn(str(caution), type(caution))
         surface = AdditiveSurface(make_setting(fit), fit, Precision(fit, robust=cov_type == "robust"))
-        return AdditiveResults(self, surface, AdditiveSource(surface))
+        return AdditiveResults(self, surface, AdditiveSource(surface, cautions))

@@ -11,10 +11,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from pymarkovnp._groups import thinned
+from pymarkovnp._groups import sum_by, thinned
 from pymarkovnp._types import TINY, Array
 from pymarkovnp.estimate._climb import Climber, Evaluation, Penalty
-from pymarkovnp.estimate._parts import sum_by
 from pymarkovnp.estimate._penalised import invert_positive
 from pymarkovnp.inference._bands import normal_critical
 from pymarkovnp.inference._sandwich import FormTest, ScoreVariance, constraint_test
@@ -27,7 +26,6 @@ _LOOSENING = 2.0  # the factor on the learnt deviations
 _LEAST_WIGGLE = 0.7  # for intervals, so that they allow for a bend that the data could not show
 _TESTED_WIGGLE = 8.0  # for tests, where it must not depend on the data. It gives a curve about 2.7 degrees of freedom
 
-_MAX_UNITS = 20_000  # more are pooled, which costs no validity
 _MAX_DIFFERENCED = 40  # coefficients of a penalised fit, if its curvature takes a pass over the data for each
 _CURVATURE_RATIO = 3.0  # how far a penalised fit's observed curvature may stray from the expected one
 _INTERVAL_GAIN = 1e-6
@@ -81,11 +79,6 @@ class Precision:
         """The precisions of the prior for intervals."""
         return self._loose**-2.0
 
-    @property
-    def units(self) -> Array:
-        """The independent unit of each row."""
-        return self.fit.study.units % _MAX_UNITS
-
     def _curvature(self, coefficients: Array, here: Evaluation) -> Array:
         """The observed curvature, which is the right one when the model is wrong, as far as it can be trusted."""
         fit = self.fit
@@ -112,7 +105,7 @@ class Precision:
         curvature = self._curvature(coefficients, here) if observed else here.information
         if not self.robust:
             return _Quadratic(coefficients, here.score, curvature, ScoreVariance.of_model(curvature))
-        scores = self.fit.likelihood.group_scores(coefficients, self.units)
+        scores = self.fit.likelihood.unit_scores(coefficients)
         return _Quadratic(coefficients, here.score, curvature, ScoreVariance.robust(scores, here.information))
 
     def _climber(self) -> Climber:
@@ -145,14 +138,14 @@ class Precision:
     def df(self) -> float:
         """The degrees of freedom of the variance: the clusters, less the columns that mostly vary between them."""
         study = self.fit.study
-        if study.cluster is None or not self.robust:
+        count = study.n_clusters
+        pilot = study.pilot_rows
+        if count is None or pilot.cluster is None or not self.robust:
             return np.inf
-        rows = thinned(study.history.start, _ROWS_FOR_DF)
-        design = self.fit.design.at(study.rows.columns, rows)
-        cluster = study.cluster[rows]
-        count = int(study.cluster.max()) + 1
-        sizes = np.maximum(np.bincount(cluster, minlength=count), 1)
-        between = np.sum(sum_by(cluster, design, count) ** 2 / sizes[:, None], axis=0)
+        rows = thinned(pilot.history.start, _ROWS_FOR_DF)
+        design = self.fit.design.at(pilot.columns, rows)
+        cluster = np.unique(pilot.cluster[rows], return_inverse=True)[1]
+        between = np.sum(sum_by(cluster, design) ** 2 / np.bincount(cluster)[:, None], axis=0)
         share = between / np.maximum(np.sum(design**2, axis=0), TINY)
         used = self.fit.structure.predictor.table(self.fit.edf).max(axis=0)
         return max(count - float(used @ (share > _BETWEEN_CLUSTERS)), 2.0)
@@ -164,7 +157,7 @@ class Precision:
         study = self.fit.study
         precision = self.loose_precision
         inverse = invert_positive(expansion.curvature + np.diag(precision))
-        inflation = 1.0 if study.cluster is None or not self.robust else study.cluster.max() / self.df
+        inflation = 1.0 if study.n_clusters is None or not self.robust else (study.n_clusters - 1) / self.df
         covariance = inverse @ (expansion.variance.total(inflation) + np.diag(precision)) @ inverse
         return (covariance + covariance.T) / 2
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._errors import DataError
-from pymarkovnp._groups import thinned
+from pymarkovnp._groups import combine, thinned
 from pymarkovnp._types import Array
 from pymarkovnp.chain._schedule import Legs
 from pymarkovnp.estimate._additive import Structure, standardise
-from pymarkovnp.estimate._pairs import combine
+from pymarkovnp.estimate._history import History
 from pymarkovnp.models.additive._advancing import Runner, advance
 from pymarkovnp.models.additive._sharing import assign_effects
 from pymarkovnp.models.additive._study import Study
@@ -102,17 +102,35 @@ def constant_design(study: Study) -> RateDesign:
     return RateDesign(Structure(Columns.intercept(), owner, np.eye(1), study.error_model.size))
 
 
-def learn_design(study: Study, fenced: bool, sizes: Mapping[str, int]) -> RateDesign:
-    """Learn the terms from the rows that the rates are needed at. `sizes` has those of some smooths."""
-    history = study.history
-    columns = study.rows.columns
+def _needed(history: History, rates_run: bool) -> tuple[Array, Array]:
+    """The rows, and the times after them, that span where the rates are needed."""
     rows = history.start
-    elapsed = np.zeros(len(history.start))
-    if study.runners:  # the rates are needed up to the last visits too
-        closing = np.append(np.diff(history.start) > 1, True)
-        last_instant = history.gap[closing] - (not history.chain.continuous)
-        rows = np.append(rows, rows[closing])
-        elapsed = np.append(elapsed, last_instant)
+    elapsed = np.zeros(len(rows))
+    if not rates_run:
+        return rows, elapsed
+    closing = np.append(np.diff(rows) > 1, True)
+    last_instant = history.gap[closing] - (not history.chain.continuous)
+    return np.append(rows, rows[closing]), np.append(elapsed, last_instant)
+
+
+def _shown_to(study: Study, factor: str, table: Table, rows: Array) -> Values:
+    """What a factor is learnt from, out of a table of some of the pilot's rows."""
+    if study.pilot is None:
+        return as_values(table)
+    visits = study.pilot_rows.history.visits
+    shown = study.pilot.has(visits.key[visits.subject[rows]], factor)
+    source = study.terms.factors[factor].source
+    if source.is_stateful:  # center(x) and the like mean what they do in patsy, as far as the rows are at hand
+        everyone = advance(study.runners, study.rows.columns, *_needed(study.history, bool(study.runners)))
+        source.evaluate_columns(as_values(everyone))
+    return as_values({name: column[shown].reset_index(drop=True) for name, column in table.items()})
+
+
+def learn_design(study: Study, fenced: bool, sizes: Mapping[str, int]) -> RateDesign:
+    """Learn the terms from the pilot's rows that the rates are needed at. `sizes` has those of some smooths."""
+    history = study.pilot_rows.history
+    columns = study.pilot_rows.columns
+    rows, elapsed = _needed(history, bool(study.runners))
     table = advance(study.runners, columns, rows, elapsed)
     running = {runner.name for runner in study.runners}
     date_unit = None if history.visits.axis.is_numeric else study.reading.time_unit
@@ -122,7 +140,8 @@ def learn_design(study: Study, fenced: bool, sizes: Mapping[str, int]) -> RateDe
         if name in used:
             runs = any(variable.column in running for variable in written.source.variables)
             is_fenced = (fenced or written.smooth) and not runs
-            factors[name] = learn_factor(written, as_values(table), date_unit, is_fenced, sizes.get(name, DEFAULT_SIZE))
+            values = _shown_to(study, name, table, rows)
+            factors[name] = learn_factor(written, values, date_unit, is_fenced, sizes.get(name, DEFAULT_SIZE))
 
     sample = distinct_rows(table, np.arange(len(rows)))[1]
     sample = thinned(sample, _STANDARDISING_ROWS)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._checks import check_memory
+from pymarkovnp._errors import DataError
 from pymarkovnp._records import AdditiveRecord, SplineRecord, TermRecord
 from pymarkovnp._types import Array, At
 from pymarkovnp.estimate._penalised import invert_positive
@@ -129,6 +130,8 @@ def record(results: AdditiveResults, at: At) -> AdditiveRecord:
     """See `AdditiveRecord`."""
     surface = results._surface
     fit = surface.fit
+    if fit.study.sample_note:
+        raise DataError("R cannot refit the rows of a Dask frame this large. Check a fit to part of them, in pandas.")
     points = surface.points(at)
     if at is None:
         points = points.take(np.unique(np.linspace(0, len(points) - 1, _DEFAULT_POINTS).astype(int)))

@@ -5,18 +5,18 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from pymarkovnp._errors import collect_warnings
-from pymarkovnp._types import Array
 from pymarkovnp.data._labels import show
 from pymarkovnp.models.additive import _coefficients
-from pymarkovnp.models.additive._cautions import fit_cautions
 from pymarkovnp.models.additive._coefficients import name_moves
 from pymarkovnp.models.additive._fit import Fit
 from pymarkovnp.models.additive._precision import Precision
 from pymarkovnp.models.additive._source import AdditiveSource
+from pymarkovnp.models.additive._study import Study
 from pymarkovnp.models.additive._surface import AdditiveSurface
 from pymarkovnp.models.additive._term_tests import wald_test
 from pymarkovnp.report._summary import cell, make_summary
 from pymarkovnp.results.chain._report import (
+    count_facts,
     counts_table,
     history_facts,
     history_notes,
@@ -110,26 +110,32 @@ def _error_tables(precision: Precision, alpha: float) -> Tables:
     return tables
 
 
-def _rows_of(marked: Array) -> str:
-    return f"{np.count_nonzero(marked):,} rows"
+def _data_facts(study: Study) -> list[tuple[str, str]]:
+    """Lines about the data. Of a Dask frame's gaps, only those of the sample are known."""
+    facts = dict(history_facts(study.history))
+    if study.sample_note:
+        census = study.census
+        facts |= count_facts(census.subjects - census.seen_once, census.seen_once, census.pairs)
+        facts["Gaps in a sample"] = facts.pop("Gaps")
+    return list(facts.items())
 
 
 def _model_facts(surface: AdditiveSurface) -> list[tuple[str, str]]:
     fit = surface.fit
     study = surface.fit.study
-    seen = surface.fit.study.rows.sightings
+    census = study.census
     facts = surface.setting.clock_facts()
     for runner in fit.design.runners:
         pace = f"by {runner.pace:.4g}{' days' * bool(runner.axis)} per {surface.setting.time_unit}"
         facts.append((f"Advancing, {runner.name}", pace + "; rounded in the data" * runner.rounded))
-    if seen.censored.any():
-        facts.append(("Censored", _rows_of(seen.censored)))
-    if seen.lasted.any():
-        facts.append(("Exactly timed", _rows_of(seen.lasted)))
+    if census.censored:
+        facts.append(("Censored", f"{census.censored:,} rows"))
+    if census.lasted:
+        facts.append(("Exactly timed", f"{census.lasted:,} rows"))
     if study.has_errors:
-        facts.append(("Open to error", _rows_of(~seen.verified)))
+        facts.append(("Open to error", f"{census.unverified.sum():,} rows"))
     facts.append(("Method", "penalised likelihood" if fit.is_penalised else "maximum likelihood"))
-    units = "subjects" if study.cluster is None else f"{study.cluster.max() + 1:,} clusters"
+    units = "subjects" if study.n_clusters is None else f"{study.n_clusters:,} clusters"
     facts.append(("Standard errors", f"robust, over {units}" if surface.precision.robust else "from the model"))
     return [*facts, likelihood_fact(fit.llf), ("AIC", f"{fit.aic:.1f}, with {fit.df_model:.1f} degrees of freedom")]
 
@@ -153,7 +159,7 @@ def summarize(surface: AdditiveSurface, source: AdditiveSource, alpha: float) ->
     study = fit.study
     history = fit.study.history
     labels = study.labels.levels.index()
-    tables = counts_table(pd.DataFrame(history.table(len(labels)), labels, labels))
+    tables = counts_table(pd.DataFrame(study.census.table, labels, labels))
     with collect_warnings() as caught:
         values = surface.values(surface.points(setting.design.typical))
         title, rates = rates_table(surface, values, alpha)
@@ -162,8 +168,8 @@ def summarize(surface: AdditiveSurface, source: AdditiveSource, alpha: float) ->
         tables += _ratio_table(precision, alpha) + _term_table(precision) + _smooth_table(fit)
         tables += _error_tables(precision, alpha)
         test = source.gof_test(None)
-    few_subjects = study.cluster is None and len(history.visits.first_visits) <= study.units[-1]
+    few_subjects = study.units.first_rows is not None
     notes = history_notes(history, setting.table, few_subjects, tuple(runner.name for runner in study.runners))
-    notes += _model_notes(fit) + [str(warning) for warning in (*fit_cautions(fit), *caught)] + misfit_notes(test)
-    head = [("Formula", setting.formula), *study.own_sides, *history_facts(history), *_model_facts(surface)]
+    notes += _model_notes(fit) + [str(warning) for warning in (*source.cautions, *caught)] + misfit_notes(test)
+    head = [("Formula", setting.formula), *study.own_sides, *_data_facts(study), *_model_facts(surface)]
     return make_summary("Additive Markov model", head, tables, [test], notes)

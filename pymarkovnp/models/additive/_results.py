@@ -38,7 +38,7 @@ class AdditiveResults(ChainResults):
     @property
     def nobs(self) -> int:
         """The number of transitions."""
-        return len(self._surface.fit.study.history.start)
+        return self._surface.fit.study.census.pairs
 
     @property
     def params(self) -> pd.Series:
@@ -171,7 +171,8 @@ class AdditiveResults(ChainResults):
             each state's label; and ``likeliest``, the state on the subject's likeliest path (Viterbi's).
         """
         fit = self._surface.fit
-        return _hidden.hidden_states(fit, fit.study.rows if data is None else read_new_rows(fit.study, data))
+        rows = fit.study.rows_for("hidden_states()") if data is None else read_new_rows(fit.study, data)
+        return _hidden.hidden_states(fit, rows)
 
     def misclassification(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the chance of each error in `misclassified`.

@@ -1,11 +1,13 @@
 """A study's rows, as the results of an additive fit use them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymarkovnp._errors import MarkovWarning
 from pymarkovnp._types import Array
 from pymarkovnp.chain._simulate import draw_states
 from pymarkovnp.estimate._history import History
@@ -39,6 +41,7 @@ class AdditiveSource(Source):
     """The study behind a surface."""
 
     surface: AdditiveSurface
+    cautions: Sequence[MarkovWarning]  # that the fit gave
 
     @property
     def _fit(self) -> Fit:
@@ -49,7 +52,10 @@ class AdditiveSource(Source):
         return self._fit.study.error_model.confusion(self._fit.extras)[:, :, 0]
 
     def history(self, what: str) -> History:
-        return self._fit.study.history
+        return self._fit.study.rows_for(what).history
+
+    def first_states(self) -> Array:
+        return self.true_states(self._fit.study.history.visits.first_visits).sum(axis=0)
 
     def course_from(self, pairs: Array) -> tuple[Course, Array]:
         study = self._fit.study
@@ -97,7 +103,7 @@ class AdditiveSource(Source):
     def simulate_observed(self, rng: np.random.Generator) -> pd.DataFrame:
         setting = self.surface.setting
         study = self._fit.study
-        history = study.history
+        history = self.history("simulate()")
         lasted = study.rows.sightings.lasted
         course, plan = own_appointments(history, self, lasted)
         drawn = draw_rows(setting, course, plan, draw_states(self.true_states(plan.first), rng), rng)

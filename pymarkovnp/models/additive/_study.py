@@ -9,61 +9,41 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._checks import check_choice
-from pymarkovnp._errors import DataError
+from pymarkovnp._errors import DataError, warn
+from pymarkovnp._pieces import InMemory, Pieces
 from pymarkovnp._types import Array
-from pymarkovnp.data._columns import as_frame, get_column
-from pymarkovnp.data._labels import read_subjects
-from pymarkovnp.data._signs import NO_STAY, never_stays
-from pymarkovnp.data._visits import Visits, caution_if_state_is_code, read_visits
+from pymarkovnp.data._columns import as_frame
+from pymarkovnp.data._visits import caution_if_state_is_code, read_visits
 from pymarkovnp.estimate._history import History, read_history
-from pymarkovnp.estimate._observation import ErrorModel, Sightings
-from pymarkovnp.estimate._pairs import MIN_CLUSTERS
+from pymarkovnp.estimate._observation import ErrorModel
 from pymarkovnp.models.additive._advancing import Runner, read_runners
+from pymarkovnp.models.additive._census import Census, Units
 from pymarkovnp.models.additive._labels import Labels, build_error_model, read_errors, split_labels, with_censored
+from pymarkovnp.models.additive._pilot import Pilot, is_large
+from pymarkovnp.models.additive._rows import Reading, Rows, caution_about_timing, make_rows
 from pymarkovnp.models.additive._sharing import own_right_sides, read_shared, side_of_moves
 from pymarkovnp.terms._additive_formula import AdditiveFormula, parse_right_sides
 from pymarkovnp.terms._design import read_term_columns
 from pymarkovnp.terms._formula import Term, caller_namespace, describe, make_term
-from pymarkovnp.terms._panel import VisitReader, read_flags, read_response, refuse_lags
-
-_FEWEST_CLUSTERS = 5
-_FEWEST_OPEN_ENDS = 10  # a few subjects may end on the day of a move, and cost little exposure
-
-
-@dataclass(frozen=True)
-class Reading:
-    """The arguments that say how to read a frame. New data are read by the same ones."""
-
-    subject: str | None
-    time: str
-    time_unit: Any
-    duplicates: str
-    missing: str
-    exact: Any
-    verified: Any
-
-    @property
-    def flags(self) -> dict[str, str]:
-        """The boolean columns that `exact` and `verified` name, by those arguments."""
-        given = {"exact=": self.exact, "verified=": self.verified}
-        return {key: name for key, name in given.items() if not (name is None or isinstance(name, bool | np.bool_))}
+from pymarkovnp.terms._panel import VisitReader, read_response, refuse_lags
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
-    """Visits as a likelihood needs them."""
+class Arguments:
+    """The other arguments of `AdditiveMarkov.from_formula`."""
 
-    history: History
-    sightings: Sightings
-    columns: Mapping[str, pd.Series]  # with the advancing ones steadied
-    index: pd.Index  # of the user's frame
-
-    @cached_property
-    def gap(self) -> Array:
-        """The time since the row before; 0 at a subject's first."""
-        gap = np.zeros(len(self.sightings.label))
-        gap[self.history.start + 1] = self.history.gap
-        return gap
+    states: Sequence[Any] | None
+    allowed: Any
+    absorbing: Any
+    exact_entry: Any
+    clock: str
+    weights: Any
+    by_move: Any
+    shared: Any
+    advancing: Any
+    censored: Any
+    misclassified: Any
+    initial: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +60,12 @@ class Study:
     labels: Labels
     error_model: ErrorModel
     runners: tuple[Runner, ...]
-    rows: Rows
-    cluster: Array | None  # of each row, if the user named a column
+    knows_states: bool  # whether no row is censored or open to error, so that each pair must be possible by itself
+    rows: Rows  # those in this process: all of them, or the pilot's if the others are on a cluster
+    all_rows: Pieces[Rows]
+    census: Census  # of all rows
+    pilot: Pilot | None  # None if everyone belongs to it
+    pilot_rows: Rows
     carried: Mapping[str, pd.Series]  # the user's own columns of clusters and weights, for simulated rows
 
     @property
@@ -94,184 +78,113 @@ class Study:
         """Whether a state can be misclassified."""
         return self.error_model.errors.n_moves > 0
 
+    @property
+    def n_clusters(self) -> int | None:
+        """The number of clusters, if the user named a column of them."""
+        return None if self.rows.cluster is None else len(self.census.keys)
+
     @cached_property
-    def units(self) -> Array:
-        """Each row's independent unit: its cluster, its subject or, if subjects are few, the row itself."""
-        visits = self.history.visits
-        if self.cluster is not None:
-            return self.cluster
-        is_new = self.rows.sightings.opens if len(visits.first_visits) >= MIN_CLUSTERS else np.ones(len(visits.time))
-        return np.cumsum(is_new).astype(np.intp) - 1
+    def units(self) -> Units:
+        """The independent units."""
+        return Units.of(self.census, self.pilot_rows)
+
+    @property
+    def sample_note(self) -> str | None:
+        """Whom `rows` hold, in words, unless that is everyone."""
+        in_hand = len(self.history.visits.first_visits)
+        everyone = self.census.subjects
+        return None if in_hand == everyone else f"a sample of {in_hand:,} of the Dask frame's {everyone:,} subjects"
+
+    def rows_for(self, what: str) -> Rows:
+        """The rows in this process, with a warning if `what` thus gets only a sample."""
+        if self.sample_note:
+            warn(f"{what} uses {self.sample_note}. The fit itself used them all.")
+        return self.rows
 
 
-def _rows(
-    history: History, labels: Labels, reading: Reading, has_errors: bool, runners: Sequence[Runner], data: Any
-) -> Rows:
-    """Take the flags out of the visits' columns, and steady the columns that run."""
-    visits = history.visits
-    columns = {str(name): column for name, column in visits.columns.items()}
-
-    def flag(argument: str, value: Any) -> Array:
-        return columns.pop(argument).to_numpy(bool) if argument in columns else np.full(len(visits.time), bool(value))
-
-    opens = np.diff(visits.subject, prepend=-1) != 0
-    lasted = flag("exact=", reading.exact) & ~opens
-    verified = flag("verified=", reading.verified) | (not has_errors)
-    if not history.chain.continuous:  # over one step, a stay that ends is no more than a visit
-        lasted[history.start[history.gap == 1] + 1] = False
-    columns.pop("cluster=", None)
-    history = replace(history, visits=replace(visits, columns=visits.columns[list(columns)]))
-    columns |= {runner.name: runner.steadied(columns[runner.name], visits) for runner in runners}
-    index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(visits.tally.rows)
-    return Rows(history, Sightings(labels.meaning, visits.state, verified, lasted, opens), columns, index)
-
-
-def _caution_about_open_ends(rows: Rows) -> None:
-    """Warn if follow-up mostly ends at a dated move, and so the stay after it is not on record."""
-    seen = rows.sightings
-    history = rows.history
-    can_leave = np.any(seen.meaning & ~history.absorbing, axis=1)[seen.label]
-    closes = np.roll(seen.opens, -1) & ~seen.opens & can_leave
-    count = np.count_nonzero(closes & seen.lasted & ~seen.censored & (seen.label != np.roll(seen.label, 1)))
-    if history.chain.continuous and count >= max(_FEWEST_OPEN_ENDS, closes.sum() / 2):
-        history.visits.tally.caution(
-            f"For {count:,} subjects the last row is a dated move into a state that can be left. If they were followed "
-            "beyond it, that time is missing and the rates are too high. Add a row for each at the end of its "
-            "follow-up, repeating its last state."
-        )
-
-
-def _caution_about_timing(rows: Rows, reading: Reading) -> None:
-    """Warn if the rows look dated and are not said to be, or are said to be and cannot all be."""
-    visits = rows.history.visits
-    seen = rows.sightings
-    chain = rows.history.chain
-    if not reading.exact:
-        dated = np.append(chain.exact, np.ones(len(seen.meaning) - chain.n_states, dtype=bool))
-        if never_stays(visits.subject, visits.time, visits.state, dated):
-            visits.tally.caution(NO_STAY)
-        return
-    if lost := {why: count for why, count in visits.tally.dropped.items() if why.startswith("missing")}:
-        visits.tally.caution(
-            f"{sum(lost.values()):,} incomplete rows were dropped. With exact=, a state is then taken to last until "
-            "the next row that is kept, and any move in between is lost. Fill them in, or drop whole subjects."
-        )
-    _caution_about_open_ends(rows)
-    in_doubt = seen.censored | ~seen.verified
-    if chain.continuous and (seen.lasted & (in_doubt | np.roll(in_doubt, 1))).any():
-        visits.tally.caution(
-            "Some exactly timed rows start or end in a state that is censored or open to error. It is then unknown "
-            "whether a move happened, and the fit weighs a rate against a chance, which depends on the unit of time. "
-            "Give exact= a column that is False at those rows, or verify their states."
-        )
-
-
-def _clusters(visits: Visits, name: str) -> Array:
-    cluster = np.unique(visits.columns["cluster="].to_numpy(), return_inverse=True)[1]
-    start = visits.pair_starts()
-    if (differs := cluster[start] != cluster[start + 1]).any():
-        raise DataError(
-            f"The cluster {name!r} changes for {visits.where(start[differs.argmax()] + 1)}. "
-            "A cluster holds whole subjects, so give all of a subject's rows the same one."
-        )
-    if cluster.max() + 1 < _FEWEST_CLUSTERS:
-        raise DataError(
-            f"cluster={name!r} has only {cluster.max() + 1} values, too few to measure a variance by. "
-            f"Put C({name}) in the formula instead."
-        )
-    return cluster
-
-
-def _parse(formula: str, by_move: Any, frame: pd.DataFrame) -> tuple[Term, AdditiveFormula]:
+def parse(formula: str, by_move: Any, columns: pd.Index) -> tuple[Term, AdditiveFormula]:
+    """The left side, and the right sides of all moves."""
     left = [factor.name() for term in describe(formula).lhs_termlist for factor in term.factors]
     if len(left) != 1:
         raise DataError(f"The left side of {formula!r} must be the one column that holds the state.")
     namespace = caller_namespace()
-    response = make_term(left[0], frame.columns, namespace, {})
-    terms = parse_right_sides([formula, *own_right_sides(by_move)], frame.columns, namespace)
+    response = make_term(left[0], columns, namespace, {})
+    terms = parse_right_sides([formula, *own_right_sides(by_move)], columns, namespace)
     refuse_lags(variable for source in (response, *terms.sources) for variable in source.variables)
     return response, terms
 
 
-def read_study(
-    formula: str,
-    data: Any,
-    reading: Reading,
-    *,
-    states: Sequence[Any] | None,
-    structure: tuple[Any, Any, Any],
-    clock: str,
-    weights: Any,
-    by_move: Any,
-    shared: Any,
-    cluster: Any,
-    advancing: Any,
-    censored: Any,
-    misclassified: Any,
-    initial: Any,
-) -> Study:
-    """See `AdditiveMarkov.from_formula`. `structure` holds `allowed`, `absorbing` and `exact_entry`."""
-    check_choice("clock", clock, ("continuous", "discrete"))
-    if misclassified is None and (initial is not None or reading.verified is not None):
+def read_study(formula: str, data: Any, reading: Reading, given: Arguments, pilot: Pilot | None = None) -> Study:
+    """See `AdditiveMarkov.from_formula`. If a `pilot` is given, the data hold just its subjects."""
+    check_choice("clock", given.clock, ("continuous", "discrete"))
+    if given.misclassified is None and (given.initial is not None or reading.verified is not None):
         raise DataError("initial= and verified= belong to a model with errors. List those in misclassified=.")
     frame = as_frame(data)
-    response, terms = _parse(formula, by_move, frame)
-    declared = response.levels if states is None else states
-    state, levels = read_response(frame, response, with_censored(declared, censored, response.name))
+    response, terms = parse(formula, given.by_move, frame.columns)
+    declared = response.levels if given.states is None else given.states
+    state, levels = read_response(frame, response, with_censored(declared, given.censored, response.name))
     columns, kinds = read_term_columns(frame, terms.sources)
-    others = read_flags(frame, reading.flags)
-    if cluster is not None:
-        codes = read_subjects(get_column(frame, cluster, "cluster="), cluster)[0]
-        others["cluster="] = pd.Series(codes).where(codes >= 0)
     visits = read_visits(
         frame,
         state,
         levels,
-        columns | others,
+        columns | reading.other_columns(frame),
         subject=reading.subject,
         time=reading.time,
         declared=declared is not None,
         time_unit=reading.time_unit,
-        weights=weights,
+        weights=given.weights,
         index=getattr(data, "index", None),
         duplicates=reading.duplicates,
         missing=reading.missing,
     )
-    visits, labels = split_labels(visits, censored)
+    if pilot is None and is_large(visits):
+        pilot = Pilot.of(visits, terms)
+    visits, labels = split_labels(visits, given.censored)
     if declared is None:
         caution_if_state_is_code(visits)
-    errors = read_errors(visits.states, misclassified)
-    is_plain = not (
-        labels.any_censored or errors.any() or reading.exact or (structure[2] is not None and clock == "discrete")
-    )
-    history = read_history(visits, *structure, clock, None if is_plain else labels.meaning)
+    errors = read_errors(visits.states, given.misclassified)
+    has_dated_steps = given.exact_entry is not None and given.clock == "discrete"
+    is_plain = not (labels.any_censored or errors.any() or reading.exact or has_dated_steps)
+    structure = given.allowed, given.absorbing, given.exact_entry
+    history = read_history(visits, *structure, given.clock, None if is_plain else labels.meaning)
     chain = history.chain
+    knows_states = not (errors.any() or (visits.state >= chain.n_states).any())
+    if knows_states and not is_plain:
+        history.refuse_forbidden()
 
-    runners = read_runners(advancing, replace(visits, columns=visits.columns[list(columns)]))
-    rows = _rows(history, labels, reading, bool(errors.any()), runners, data)
-    _caution_about_timing(rows, reading)
+    in_pilot = None if pilot is None else np.flatnonzero(pilot.has(visits.key)[visits.subject])
+    learnt_from = visits if in_pilot is None else visits.take(in_pilot)
+    runners = read_runners(given.advancing, replace(learnt_from, columns=learnt_from.columns[list(columns)]))
+    rows = make_rows(history, labels, reading, bool(errors.any()), runners, data)
+    caution_about_timing(rows, reading)
     error_model = ErrorModel.faultless(chain.n_states)
     if errors.any():
         doubtful_firsts = rows.sightings.label[rows.sightings.opens & ~rows.sightings.verified]
         first_labels = np.any(labels.meaning[doubtful_firsts], axis=0)
-        error_model = build_error_model(errors, initial, visits.states, chain, history.absorbing, first_labels)
-    side = side_of_moves(by_move, chain, visits.states)
+        error_model = build_error_model(errors, given.initial, visits.states, chain, history.absorbing, first_labels)
+    side = side_of_moves(given.by_move, chain, visits.states)
+    carried = reading.cluster, given.weights
     return Study(
         formula=formula,
-        own_sides=[(f"Terms of {a}→{b}", text) for (a, b), text in (by_move or {}).items()],
+        own_sides=[(f"Terms of {a}→{b}", text) for (a, b), text in (given.by_move or {}).items()],
         reader=VisitReader(
             response, labels.levels, kinds, reading.subject, visits.axis, reading.duplicates, reading.missing
         ),
         terms=terms,
         side=side,
-        shared=read_shared(shared, terms, side, chain, visits.states),
+        shared=read_shared(given.shared, terms, side, chain, visits.states),
         reading=reading,
         labels=labels,
         error_model=error_model,
         runners=runners,
+        knows_states=knows_states,
         rows=rows,
-        cluster=None if cluster is None else _clusters(visits, cluster),
-        carried={name: frame[name].iloc[visits.rows] for name in (cluster, weights) if isinstance(name, str)},
+        all_rows=InMemory([rows]),
+        census=Census.of(rows),
+        pilot=pilot,
+        pilot_rows=rows if in_pilot is None else rows.take(in_pilot),
+        carried={name: frame[name].iloc[visits.rows] for name in carried if isinstance(name, str)},
     )
 
 
@@ -279,4 +192,4 @@ def read_new_rows(study: Study, data: Any) -> Rows:
     """Read other data as the study's own were read, without weights or clusters."""
     visits = replace(study.reader.read(data, study.reading.flags), states=study.history.visits.states)
     history = History.of_new(visits, study.history.chain, study.history.absorbing)
-    return _rows(history, study.labels, study.reading, study.has_errors, study.runners, data)
+    return make_rows(history, study.labels, study.reading, study.has_errors, study.runners, data)

@@ -53,7 +53,7 @@ class _RunningLocal(Local):
 def make_setting(fit: Fit) -> Setting[AdditiveCovariates]:
     """What the results need to know of a study."""
     study = fit.study
-    history = fit.study.history
+    history = study.pilot_rows.history
     visits = history.visits
     size = history.chain.n_states
     advancing = [runner.name for runner in study.runners]
@@ -66,7 +66,7 @@ def make_setting(fit: Fit) -> Setting[AdditiveCovariates]:
         names=visits.names,
         chain=history.chain,
         absorbing=history.absorbing,
-        table=history.table(len(study.labels.levels))[:size, :size],
+        table=study.census.table[:size, :size],
         longest_horizons={name: steps for name, steps in still.items() if name in fit.design.used_columns},
     )
 
@@ -84,7 +84,7 @@ class AdditiveSurface(RateSurface[AdditiveCovariates]):
     def _known(self) -> Array:
         """The states that some interval may start in, or that are never left."""
         study = self.fit.study
-        starts = study.labels.meaning[np.unique(study.history.origin)].any(axis=0)
+        starts = study.labels.meaning[study.census.table.any(axis=1)].any(axis=0)
         return starts | (study.error_model.errors.allowed & starts).any(axis=1) | self.setting.absorbing
 
     def course(self, columns: Table, design: Array) -> Course:

@@ -21,6 +21,10 @@ from pymarkovnp.report._test_result import TestResult, chi2_result
 
 _LR_NAME = "Likelihood-ratio test"
 _LR_NULL = "The restricted model holds."
+_NOT_NESTED = (
+    "restricted is not a special case of this model. Call compare_lr_test on the larger of two nested fits; "
+    "for others, compare aic, or log_score on held-out subjects."
+)
 _ROWS_FOR_NESTING = 5000
 _NESTED = 1e-6  # the largest misfit of a standardised column that the larger model is taken to span
 
@@ -57,16 +61,22 @@ def wald_test(precision: Precision, terms: Any) -> TestResult:
 def _refuse_other_data(fit: Fit, restricted: Fit) -> None:
     one = fit.study.history
     other = restricted.study.history
-    if len(one.start) != len(other.start):
+    censuses = fit.study.census, restricted.study.census
+    if censuses[0].pairs != censuses[1].pairs:
         raise DataError(
-            f"The two fits have {len(one.start):,} and {len(other.start):,} transitions. Fit both to the same rows: "
-            "drop those with a missing value in any covariate first."
+            f"The two fits have {censuses[0].pairs:,} and {censuses[1].pairs:,} transitions. "
+            "Fit both to the same rows: drop those with a missing value in any covariate first."
         )
     mine = fit.study.rows.sightings
     theirs = restricted.study.rows.sightings
-    same = [(one.gap, other.gap), (one.visit_weight, other.visit_weight), (one.chain.exact, other.chain.exact)]
-    same += [(mine.label, theirs.label), (mine.lasted, theirs.lasted), (mine.verified, theirs.verified)]
-    if not all(np.array_equal(*pair) for pair in same) or one.chain.continuous != other.chain.continuous:
+    same: list[tuple[Any, Any]] = [(one.chain.exact, other.chain.exact), (one.chain.continuous, other.chain.continuous)]
+    if fit.study.sample_note or restricted.study.sample_note:  # only totals can be compared
+        totals = ((census.table, census.lasted) for census in censuses)
+        same += [*zip(*totals, strict=True), (np.allclose(censuses[0].exposure, censuses[1].exposure), True)]
+    else:
+        same += [(one.gap, other.gap), (one.visit_weight, other.visit_weight)]
+        same += [(mine.label, theirs.label), (mine.lasted, theirs.lasted), (mine.verified, theirs.verified)]
+    if not all(np.array_equal(*pair) for pair in same):
         raise DataError("The two fits differ in their rows, weights, clock or timing. Let only their terms differ.")
     errors = fit.study.error_model, restricted.study.error_model
     if not (
@@ -86,7 +96,12 @@ def _restrictions(fit: Fit, restricted: Fit) -> Array:
     pairs = thinned(np.arange(len(history.start)), _ROWS_FOR_NESTING)
     rows = history.start[pairs]
     elapsed = history.gap[pairs] * (pairs % 3) / 3
-    large, small = (one.design.at(one.study.rows.columns, rows, elapsed) for one in (fit, restricted))
+    columns = fit.study.rows.columns
+    are_aligned = not (fit.study.sample_note or restricted.study.sample_note)
+    if not (are_aligned or restricted.design.used_columns <= set(columns)):
+        raise DataError(_NOT_NESTED)
+    large = fit.design.at(columns, rows, elapsed)
+    small = restricted.design.at(restricted.study.rows.columns if are_aligned else columns, rows, elapsed)
     own = fit.structure.predictor
     other = restricted.structure.predictor
     # Both models' θ, move by move, in one orthonormal basis of the rows.
@@ -97,10 +112,7 @@ def _restrictions(fit: Fit, restricted: Fit) -> Array:
     embedding = np.linalg.lstsq(spanning, spanned)[0]
     constraints = scipy.linalg.null_space(embedding.T, _NESTED).T
     if np.abs(spanning @ embedding - spanned).max() > _NESTED or len(constraints) == 0:
-        raise DataError(
-            "restricted is not a special case of this model. Call compare_lr_test on the larger of two nested fits; "
-            "for others, compare aic, or log_score on held-out subjects."
-        )
+        raise DataError(_NOT_NESTED)
     return np.hstack([constraints, np.zeros((len(constraints), own.n_extras))])
 
 

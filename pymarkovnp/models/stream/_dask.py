@@ -1,8 +1,4 @@
-"""Feed a Dask DataFrame to a stream. Every task is a pure function, so a lost one is simply run again.
-
-Dask's optimiser may join or split partitions differently for each query. So the frame is turned into delayed
-partitions once, the decision to shuffle is taken on those, and each count reports which subjects it saw.
-"""
+"""Feed a Dask DataFrame to a stream. Each count reports which subjects it saw, in case the frame is not steady."""
 
 import itertools
 from dataclasses import replace
@@ -10,25 +6,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import dask
-import numpy as np
 import pandas as pd
-from dask.dataframe.utils import make_meta
 
 from pymarkovnp._errors import DataError
+from pymarkovnp._threads import one_thread
 from pymarkovnp._types import Array
-from pymarkovnp.models.stream._fingerprint import fingerprint, joint_fingerprint, subject_numbers
+from pymarkovnp.data._partitions import Spans, add_up, in_order, overlap, shuffled, subject_spans, with_index
+from pymarkovnp.models.stream._fingerprint import fingerprint, joint_fingerprint
 from pymarkovnp.models.stream._paths import ChunkTurn, absorb, new_paths
 from pymarkovnp.models.stream._plan import StreamPlan
 from pymarkovnp.models.stream._schedule import PathSpread
 from pymarkovnp.models.stream._state import StreamState
-
-_BUCKET = "pymarkovnp bucket"
-_PLACE = "pymarkovnp place"
-_PLACE_BITS = 40  # for a row's position within its partition
-_BUCKETS_PER_PARTITION = 64  # enough for a shuffle by bucket to fill the partitions evenly
-_FAN_IN = 8  # results added by one task, which holds them all in memory
-
-Spans = list[tuple[float, float]]  # closed ranges that hold all of a partition's ids, or all of their buckets
 
 
 class _Context(NamedTuple):
@@ -48,47 +36,21 @@ class _Hidden:
         return self.context
 
 
-def _buckets(frame: pd.DataFrame, subject: str | None, count: int) -> Array:
-    return (pd.util.hash_array(subject_numbers(frame, subject)) % np.uint64(count)).astype(np.int64)
-
-
-def _spans(frame: pd.DataFrame, subject: str | None, n_buckets: int | None = None) -> Spans:
-    """Where a partition's subjects lie: among the buckets after a shuffle, and otherwise among the ids."""
-    if n_buckets is not None:
-        return [(bucket, bucket) for bucket in np.unique(_buckets(frame, subject, n_buckets)).tolist()]
-    numbers = subject_numbers(frame, subject)
-    return [(numbers.min(), numbers.max())] if len(numbers) else []
-
-
-def _overlap(spans: Spans) -> bool:
-    return any(earlier[1] >= later[0] for earlier, later in itertools.pairwise(sorted(spans)))
-
-
 def _survey(context: _Context, frame: pd.DataFrame) -> tuple[int, int, Spans]:
     reader = context.plan.reader
-    return len(frame), fingerprint(reader, frame), _spans(frame, reader.subject)
-
-
-def _mark(frame: pd.DataFrame, subject: str | None, n_buckets: int, partition_info: Any = None) -> pd.DataFrame:
-    number = partition_info["number"] if partition_info else 0
-    places = (number << _PLACE_BITS) + np.arange(len(frame))
-    return frame.assign(**{_BUCKET: _buckets(frame, subject, n_buckets), _PLACE: places})
-
-
-def _in_order(frame: pd.DataFrame) -> pd.DataFrame:
-    """A shuffle loses the order of the rows, which decides between duplicates and numbers the paths."""
-    return frame.take(np.argsort(frame[_PLACE].to_numpy(), kind="stable")) if _PLACE in frame.columns else frame
+    return len(frame), fingerprint(reader, frame), subject_spans(frame, reader.subject)
 
 
 def _count(context: _Context, frame: pd.DataFrame) -> PathSpread:
-    return new_paths(*context, _in_order(frame))
+    return new_paths(*context, in_order(frame))
 
 
 def _absorb(
     context: _Context, frame: pd.DataFrame, turn: ChunkTurn, n_buckets: int | None
 ) -> tuple[StreamState, Spans]:
-    change = absorb(*context, _in_order(frame), turn)
-    return change, _spans(frame, context.plan.reader.subject, n_buckets)
+    with one_thread():  # the scheduler gives every core a task of its own
+        change = absorb(*context, in_order(frame), turn)
+    return change, subject_spans(frame, context.plan.reader.subject, n_buckets)
 
 
 def _unsteady(symptom: str) -> DataError:
@@ -98,14 +60,14 @@ def _unsteady(symptom: str) -> DataError:
     )
 
 
-def _total(context: _Context, *results: tuple[StreamState, Spans]) -> tuple[StreamState, Spans]:
+def _total(plan: StreamPlan, *results: tuple[StreamState, Spans]) -> tuple[StreamState, Spans]:
     """Add what some partitions counted, provided that no subject was in two of them."""
     spans = [span for _, own in results for span in own]
-    if _overlap(spans):
+    if overlap(spans):
         raise _unsteady("a subject's rows may lie in two partitions, which would lose transitions")
     total = results[0][0]
     for change, _ in results[1:]:
-        total = total.add(change, context.plan)
+        total = total.add(change, plan)
     return total, spans
 
 
@@ -114,8 +76,7 @@ class DaskChunk:
 
     def __init__(self, plan: StreamPlan, frame: Any) -> None:
         reader = plan.reader
-        if frame.index.name in reader.columns and frame.index.name not in frame.columns:
-            frame = frame.reset_index()
+        frame = with_index(frame, reader.columns)
         reader.check_columns(frame.columns)
         self._plan = plan
         self._frame = frame[reader.columns]
@@ -124,21 +85,12 @@ class DaskChunk:
         surveys = dask.compute(*(dask.delayed(_survey)(context, part) for part in self._parts))
         self.rows = sum(rows for rows, _, _ in surveys)
         self.fingerprint = joint_fingerprint(own for _, own, _ in surveys)
-        self._shares_subjects = _overlap([span for _, _, own in surveys for span in own])
-
-    def _whole_subjects(self) -> tuple[list[Any], int | None]:
-        """Partitions with each subject in one of them, and the number of buckets if that took a shuffle."""
-        if not self._shares_subjects:
-            return self._parts, None
-        subject = self._plan.reader.subject
-        n_buckets = _BUCKETS_PER_PARTITION * self._frame.npartitions
-        meta = _mark(make_meta(self._frame), subject, n_buckets)
-        marked = self._frame.map_partitions(_mark, subject, n_buckets, meta=meta)
-        return marked.shuffle(_BUCKET, ignore_index=True).to_delayed(), n_buckets
+        self._shares_subjects = overlap([span for _, _, own in surveys for span in own])
 
     def absorb(self, state: StreamState, bandwidth: Array | None) -> StreamState:
         """What the frame adds to `state`, computed on the active scheduler."""
-        parts, n_buckets = self._whole_subjects()
+        subject = self._plan.reader.subject
+        parts, n_buckets = shuffled(self._frame, subject) if self._shares_subjects else (self._parts, None)
         # Tasks need the subjects and the times seen so far, but not the sums.
         light = replace(StreamState.empty(self._plan), timeline=state.timeline, store=state.store)
         context = dask.delayed(_Hidden(_Context(self._plan, light)))()
@@ -147,14 +99,11 @@ class DaskChunk:
             counted = dask.compute(*(dask.delayed(_count)(context, part) for part in parts))
             spreads = list(itertools.accumulate(counted, initial=state.spread))
             turns = [ChunkTurn(before, spreads[-1], bandwidth) for before in spreads[:-1]]
-        level = [
+        changes = [
             dask.delayed(partial(_absorb, turn=turn, n_buckets=n_buckets))(context, part)
             for part, turn in zip(parts, turns, strict=True)
         ]
-        while len(level) > 1:
-            groups = [level[k : k + _FAN_IN] for k in range(0, len(level), _FAN_IN)]
-            level = [dask.delayed(_total)(context, *group) for group in groups]
-        change, _ = level[0].compute()
+        change, _ = add_up(changes, partial(_total, self._plan))
         if change.rows != self.rows:
             raise _unsteady(f"it had {self.rows:,} rows, and then {change.rows:,}")
         return change

@@ -1,6 +1,5 @@
 """Take chunks into a state, leaving out the rows that it has already."""
 
-import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +12,7 @@ from pymarkovnp._errors import DataError, warn
 from pymarkovnp._progress import progress
 from pymarkovnp._types import Array
 from pymarkovnp.data._columns import as_frame
-from pymarkovnp.data._foreign import is_foreign_table, to_pandas
+from pymarkovnp.data._foreign import is_dask, is_foreign_table, to_pandas
 from pymarkovnp.models.stream._fingerprint import fingerprint
 from pymarkovnp.models.stream._paths import ChunkTurn, absorb
 from pymarkovnp.models.stream._plan import StreamPlan
@@ -37,12 +36,8 @@ class _PandasChunk:
         return absorb(self._plan, state, self.frame, ChunkTurn(bandwidth=bandwidth))
 
 
-def _is_dask(data: Any) -> bool:
-    return isinstance(data, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ()))
-
-
 def _open(plan: StreamPlan, data: Any) -> Any:
-    if not _is_dask(data):
+    if not is_dask(data):
         return _PandasChunk(plan, data)
     from pymarkovnp.models.stream._dask import DaskChunk
 
@@ -80,7 +75,7 @@ def feed(plan: StreamPlan, state: StreamState, data: Any, bandwidth: Array | Non
             f"start={start}, but the stream has only {state.rows:,} rows, so those between would be lost. "
             "Send the rows from position n_rows on."
         )
-    is_table = isinstance(data, pd.DataFrame | Mapping | str) or _is_dask(data) or is_foreign_table(data)
+    is_table = isinstance(data, pd.DataFrame | Mapping | str) or is_dask(data) or is_foreign_table(data)
     single = is_table or not isinstance(data, Iterable)
     repeats = []
     for one in [data] if single else progress(data, "Chunks"):

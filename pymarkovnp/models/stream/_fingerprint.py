@@ -1,4 +1,4 @@
-"""Recognise a chunk that has been given before, and a subject in any chunk."""
+"""Recognise a chunk that has been given before."""
 
 from collections.abc import Iterable
 
@@ -7,7 +7,6 @@ import pandas as pd
 
 from pymarkovnp._types import Array
 from pymarkovnp.data._columns import as_frame, get_column
-from pymarkovnp.data._labels import label_key, read_subjects
 from pymarkovnp.models.stream._reader import ChunkReader
 
 _MODULUS = 2**64
@@ -46,17 +45,3 @@ def fingerprint(reader: ChunkReader, data: pd.DataFrame) -> int:
 def joint_fingerprint(parts: Iterable[int]) -> int:
     """The fingerprint of a chunk, from those of its partitions."""
     return sum(parts) % _MODULUS
-
-
-def subject_numbers(frame: pd.DataFrame, subject: str | None) -> Array:
-    """A float for each row that is equal for all rows of a subject, in any chunk; 0 where the id is missing."""
-    if subject is None or len(frame) == 0:
-        return np.zeros(len(frame))
-    column = get_column(as_frame(frame), subject, "subject=")
-    if column.dtype.kind in "iuf":
-        return np.nan_to_num(column.to_numpy(float, na_value=0.0)) + 0.0  # the sum turns -0.0 into 0.0
-    codes, ids = read_subjects(column, subject)
-    texts = np.array([label_key(value) for value in ids.tolist()], dtype=object)
-    numbers = np.asarray(pd.to_numeric(texts, errors="coerce"), dtype=float)
-    by_id = np.where(np.isfinite(numbers), numbers + 0.0, pd.util.hash_array(texts))
-    return np.append(by_id, 0.0)[codes]

@@ -24,16 +24,17 @@ _DISTINCT_GAPS = 1e-9  # as a share of their length
 _MOST_LISTED = 6
 
 
+def count_facts(subjects: int, once: int, pairs: int) -> dict[str, str]:
+    """The lines on subjects and transitions."""
+    return {"Subjects": f"{subjects:,} with transitions, {once:,} seen once", "Transitions": f"{pairs:,}"}
+
+
 def transition_facts(
     subjects: int, once: int, pairs: int, distinct: str, gaps: Iterable[float]
 ) -> list[tuple[str, str]]:
     """The lines on subjects, transitions and gaps. `gaps` has the shortest, the median and the longest."""
     low, middle, high = (f"{gap:,.0f}" if gap >= 1000 else f"{gap:.4g}" for gap in gaps)
-    return [
-        ("Subjects", f"{subjects:,} with transitions, {once:,} seen once"),
-        ("Transitions", f"{pairs:,}"),
-        ("Gaps", f"{distinct}, from {low} to {high}, median {middle}"),
-    ]
+    return [*count_facts(subjects, once, pairs).items(), ("Gaps", f"{distinct}, from {low} to {high}, median {middle}")]
 
 
 def history_facts(history: History) -> list[tuple[str, str]]:
@@ -47,8 +48,8 @@ def history_facts(history: History) -> list[tuple[str, str]]:
     return history.visits.tally.facts() + facts
 
 
-def _lone_moves(history: History) -> list[str]:
-    """The moves between known states that only one subject made."""
+def _lone_moves(history: History, table: np.ndarray) -> list[str]:
+    """The moves between known states that only one subject made, if these rows have all of them in the `table`."""
     labels = history.visits.states.labels
     subject = history.visits.subject[history.start]
     origin = history.origin
@@ -56,7 +57,8 @@ def _lone_moves(history: History) -> list[str]:
     moved = (origin != destination) & (np.maximum(origin, destination) < len(labels))
     movers = pd.Series(subject[moved]).groupby([origin[moved], destination[moved]]).agg(["min", "max"])
     lone = movers.index[movers["min"] == movers["max"]] if subject[0] != subject[-1] else []
-    return [f"{labels[a]} to {labels[b]}" for a, b in lone]
+    here = history.table(int(history.visits.state.max()) + 1)
+    return [f"{labels[a]} to {labels[b]}" for a, b in lone if here[a, b] == table[a, b]]
 
 
 def first_visit_notes(states: Levels, table: np.ndarray) -> list[str]:
@@ -82,7 +84,7 @@ def history_notes(
     if few_subjects:
         notes.append("There are too few subjects to treat as clusters, so intervals rest on the Markov property.")
     notes += first_visit_notes(visits.states, table)
-    if lone := _lone_moves(history):
+    if lone := _lone_moves(history, table):
         listed = ", ".join(lone[:_MOST_LISTED]) + (", ..." if len(lone) > _MOST_LISTED else "")
         notes.append(f"Only one subject made the move {listed}.")
     return notes

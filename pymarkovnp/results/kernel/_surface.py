@@ -123,7 +123,7 @@ class KernelSurface(RateSurface[Design]):
         if self.options.method == "root":
             roots, mass = self.roots(smoother, numeric)
             drift = np.nan_to_num(roots.aggregate(chain) - np.eye(chain.n_states))
-            return _Estimates(drift, mass >= MIN_MASS, ~roots.usable.any(axis=1), never)
+            return _Estimates(drift, mass >= MIN_MASS, roots.usable.sum(axis=1) == 0, never)
         fit = self.likelihood_fit(smoother, numeric)
         drift = chain.drift(np.where(fit.zero, 0, chain.entries(fit.theta)))
         return _Estimates(drift, fit.mass >= MIN_MASS, never, ~fit.converged)
@@ -151,7 +151,7 @@ class KernelSurface(RateSurface[Design]):
         stuck = np.zeros(len(points), dtype=bool)
         for rows, smoother, numeric in self.groups(points):
             drift[rows], has_data[rows], rootless[rows], stuck[rows] = self._many_estimates(smoother, numeric)
-        covered = has_data.any(axis=1)
+        covered = has_data.sum(axis=1) > 0
         known = has_data | (self.setting.absorbing & covered[:, None])
         self._report(points, known, rootless & covered, stuck & covered)
         matrix = drift if chain.continuous else _one_step_matrices(drift)
