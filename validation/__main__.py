@@ -1,40 +1,38 @@
-"""Rerun every study and the calibration table: ``python -m validation [--quick] [--jobs N]``."""
+"""Rerun the studies and the calibration: ``python -m validation [--quick] [--jobs N] [module ...]``."""
 
 import argparse
 import importlib
-import os
-from concurrent.futures import ProcessPoolExecutor
+import time
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
-from typing import Any
 
-from validation._harness import markdown, rate_table, record
+from pymarkovnp._threads import one_thread, thread_count
+from validation import _overview
+from validation._harness import PARTS, markdown, run_part
 
 MODULES = sorted(path.stem for path in Path(__file__).parent.glob("[a-z]*.py"))
 
 
-def _run(module: str, part: str, quick: bool) -> Any:
-    return getattr(importlib.import_module(f"validation.{module}"), part)(quick)
+def _run(module: str, part: str, quick: bool) -> str:
+    start = time.process_time()
+    with one_thread():
+        text = run_part(module, part, getattr(importlib.import_module(f"validation.{module}"), part), quick)
+    return text and f"## {module}, {part}: {time.process_time() - start:.0f} s of one core\n\n{text}"
 
 
 def main() -> None:
-    """Print each module's tables, and then one table of every level, power and coverage."""
+    """Print each part's tables as it ends. A full run also rewrites the manual's data files and their overview."""
     parser = argparse.ArgumentParser(prog="python -m validation")
+    parser.add_argument("modules", nargs="*", default=MODULES, help=f"by default all of: {', '.join(MODULES)}")
     parser.add_argument("--quick", action="store_true", help="fewer runs; a few minutes in all")
-    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="processes to use")
+    parser.add_argument("--jobs", type=int, default=thread_count(), help="processes to use")
     options = parser.parse_args()
     with ProcessPoolExecutor(options.jobs) as pool:
-        calibrations = [pool.submit(_run, module, "calibration", options.quick) for module in MODULES]
-        studies = [pool.submit(_run, module, "study", options.quick) for module in MODULES]
-        for module, study in zip(MODULES, studies, strict=True):
-            print(f"## {module}\n")
-            for title, table in study.result():
-                print(f"### {title}\n\n{markdown(table)}\n", flush=True)
-        rates = []
-        for module, calibration in zip(MODULES, calibrations, strict=True):
-            rates += calibration.result()
-            if not options.quick:
-                record(module, calibration.result())
-    print(f"## Calibration\n\n{markdown(rate_table(rates))}")
+        runs = [pool.submit(_run, module, part, options.quick) for module in options.modules for part in PARTS]
+        for run in as_completed(runs):
+            print(run.result(), end="", flush=True)
+    if not options.quick:
+        print(f"## Overview\n\n{markdown(_overview.record())}")
 
 
 if __name__ == "__main__":

@@ -6,30 +6,35 @@ A study module has ``study(quick)``, which reruns a paper's experiment and retur
 
 import argparse
 import inspect
+import re
 import warnings
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from pymarkovnp import MarkovWarning, TestResult
 from pymarkovnp._progress import progress
+from pymarkovnp._threads import one_thread
 
 T = TypeVar("T")
 Tables = list[tuple[str, pd.DataFrame]]
 AIMS = {"level": (0.035, 0.065), "coverage": (0.93, 0.97), "power": (0.0, 1.0)}
-RECORDS = Path(__file__).parents[1] / "docs" / "calibration"
+DOCS = Path(__file__).parents[1] / "docs"
+RECORDS = DOCS / "calibration"
+TABLES = DOCS / "tables"
+PARTS = ("study", "calibration")
+_WORDS_IN_NAME = 4  # of a table's title
 
 
 def replicate(name: str, once: Callable[[np.random.Generator], T], runs: int) -> list[T]:
     """Call `once` with independent generators. The seeds come from `name`, so nobody picks them."""
     seeds = np.random.SeedSequence(zlib.crc32(name.encode())).spawn(runs)
-    with warnings.catch_warnings(), threadpool_limits(1):
+    with warnings.catch_warnings(), one_thread():
         warnings.simplefilter("ignore", MarkovWarning)
         return [once(np.random.default_rng(seed)) for seed in progress(seeds, name)]
 
@@ -75,30 +80,43 @@ def rate_table(rates: Sequence[Rate]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def record(module: str, rates: Sequence[Rate]) -> None:
-    """Write a full run's rates to the manual's data file for that module."""
-    if rates:
-        rate_table(rates).to_csv(RECORDS / f"{module}.csv", index=False)
+def as_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """A frame with its numbers as they are to be shown."""
+    return frame.map(lambda value: f"{value:.3g}" if isinstance(value, float) else str(value))
 
 
 def markdown(frame: pd.DataFrame) -> str:
     """A frame, without its index, as a Markdown table."""
-    rows = [[f"{v:.3g}" if isinstance(v, float) else str(v) for v in row] for row in frame.itertuples(index=False)]
-    lines = [list(map(str, frame.columns)), ["---"] * frame.shape[1], *rows]
+    lines = [list(map(str, frame.columns)), ["---"] * frame.shape[1], *as_text(frame).to_numpy().tolist()]
     return "\n".join("| " + " | ".join(text.replace("|", "\\|") for text in line) + " |" for line in lines)
+
+
+def record_tables(module: str, tables: Tables) -> None:
+    """Write a study's tables to the manual's data files, each named after its title."""
+    names = ["-".join(re.findall(r"[a-z0-9]+", title.lower())[:_WORDS_IN_NAME]) for title, _ in tables]
+    for number, (name, (_, table)) in enumerate(zip(names, tables, strict=True)):
+        repeat = f"-{names[:number].count(name) + 1}" if name in names[:number] else ""
+        (TABLES / module).mkdir(parents=True, exist_ok=True)
+        as_text(table).to_csv(TABLES / module / f"{name}{repeat}.csv", index=False)
+
+
+def run_part(module: str, part: str, work: Callable[[bool], Any], quick: bool) -> str:
+    """Run a module's study or its calibration, and return the tables as text. A full run rewrites its data files."""
+    found = work(quick)
+    tables = found if part == "study" else [("Calibration", rate_table(found))] * bool(found)
+    if part == "study" and not quick:
+        record_tables(module, tables)
+    elif tables and not quick:
+        tables[0][1].to_csv(RECORDS / f"{module}.csv", index=False)
+    return "".join(f"### {title}\n\n{markdown(table)}\n\n" for title, table in tables)
 
 
 def main(study: Callable[[bool], Tables], calibration: Callable[[bool], list[Rate]]) -> None:
     """The command line of one study module."""
     parser = argparse.ArgumentParser()
     parser.add_argument("--quick", action="store_true", help="fewer runs")
-    parser.add_argument("--only", choices=["study", "calibration"])
+    parser.add_argument("--only", choices=PARTS)
     options = parser.parse_args()
-    if options.only != "calibration":
-        for title, table in study(options.quick):
-            print(f"### {title}\n\n{markdown(table)}\n", flush=True)
-    if options.only != "study":
-        rates = calibration(options.quick)
-        print(f"### Calibration\n\n{markdown(rate_table(rates))}\n")
-        if not options.quick:
-            record(Path(inspect.getfile(calibration)).stem, rates)
+    for part, work in zip(PARTS, (study, calibration), strict=True):
+        if options.only in (None, part):
+            print(run_part(Path(inspect.getfile(work)).stem, part, work, options.quick), flush=True)

@@ -138,7 +138,8 @@ def _lynx() -> Tables:
 def _ibm() -> Tables:
     files = [Path(os.environ.get("PYMARKOVNP_DATA", ""), f"ibm_series_{name}.csv") for name in ("bprime", "b")]
     if "PYMARKOVNP_DATA" not in os.environ or not all(file.exists() for file in files):
-        return [("IBM", pd.DataFrame({"Skipped": ["Set PYMARKOVNP_DATA to a folder that holds the IBM prices."]}))]
+        print("IBM is skipped: set PYMARKOVNP_DATA to a folder that holds its prices.\n")
+        return []
     prices = pd.read_csv(files[0])["close"].iloc[35:255], pd.read_csv(files[1])["close"].iloc[:219]
     returns = [period.pct_change().dropna().to_numpy() for period in prices]
     models = [mnp.CumulativeRegressogram(period) for period in returns]

@@ -44,6 +44,16 @@ PRINTED = {
         [0.0446, 0.0299, 0.0336, 0.0262, 0.0161, 0.0102],
     ],
 }
+OTHER_SIZES = (100, 1000, 5000)
+OTHER_LAWS = {  # each with the autocorrelation of its normal scores
+    "lognormal": (stats.lognorm(0.6), 0.8),
+    "Laplace": (stats.laplace(), 0.5),
+    "Student, 4 df": (stats.t(4), 0.8),
+    "Gumbel": (stats.gumbel_r(), 0.9),
+    "triangular": (stats.triang(0.3), 0.5),
+    "uniform": (stats.uniform(), 0.8),
+    "two humps": (stats.dweibull(2.5), 0.5),
+}
 
 
 def _geometric_mean(values: Any) -> float:
@@ -51,11 +61,14 @@ def _geometric_mean(values: Any) -> float:
 
 
 def _table_1_errors(name: str, n: int, law: Any, norm: float, rng: np.random.Generator) -> list[float]:
+    return _errors(mnp.datasets.simulate_lacour(n, name, seed=rng)["x"].to_numpy(), law, norm)
+
+
+def _errors(x: Array, law: Any, norm: float) -> list[float]:
     """Squared errors over the sample's range, for the paper's three estimators and the default.
 
-    The last is the default's over the whole line.
+    The last is the default's over the whole line, for which `norm` is the integral of the law's squared density.
     """
-    x = mnp.datasets.simulate_lacour(n, name, seed=rng)["x"].to_numpy()
     model, steps = mnp.StationaryDensity(x), (np.arange(2048) + 0.5) / 2048
     paper = {"penalty": 5, "penalty_scale": "data", "nonnegative": False, "max_dimension": "paper"}
     fits = [*(model.fit(basis, **paper) for basis in BASES), model.fit()]
@@ -100,6 +113,29 @@ def table_1(quick: bool) -> Tables:
             "The default's MISE as a ratio: geometric means",
             pd.DataFrame(summary, columns=["error on", *columns, "all"]),
         ),
+    ]
+
+
+def _other_errors(law: Any, slope: float, n: int, rng: np.random.Generator) -> list[float]:
+    """The errors on a stationary normal autoregression, mapped to the law through their quantiles."""
+    shocks = rng.standard_normal(n) * np.append(1, np.full(n - 1, np.sqrt(1 - slope**2)))
+    x = law.ppf(stats.norm.cdf(signal.lfilter([1], [1, -slope], shocks)))
+    return _errors(x, law, norm=np.nan)[:-1]
+
+
+def other_chains(quick: bool) -> Tables:
+    """The default beside the paper's best basis, on laws and a kind of chain that played no part in tuning it."""
+    runs, rows = 2 if quick else 50, []
+    for name, (law, slope) in OTHER_LAWS.items():
+        ratios = []
+        for n in OTHER_SIZES:
+            means = np.mean(replicate(f"other chains {name} {n}", partial(_other_errors, law, slope, n), runs), 0)
+            ratios.append(means[3] / means[:3].min())
+        rows.append([name, slope, *ratios, _geometric_mean(ratios)])
+    rows.append(["all", "", *(_geometric_mean(column) for column in np.array([row[2:] for row in rows]).T)])
+    columns = ["law", "autocorrelation", *(f"n = {n:,}" for n in OTHER_SIZES), "all"]
+    return [
+        (f"Other chains: the default's MISE over the best basis's, {runs} runs", pd.DataFrame(rows, columns=columns))
     ]
 
 
@@ -179,7 +215,7 @@ def wildcat_creek() -> Tables:
 
 def study(quick: bool) -> Tables:
     """Every table of docs/studies/density.md."""
-    return [*table_1(quick), *beside_statsmodels(quick), *wildcat_creek()]
+    return [*table_1(quick), *other_chains(quick), *beside_statsmodels(quick), *wildcat_creek()]
 
 
 def _autoregression(n: int, slopes: list[float], rng: np.random.Generator) -> Array:
