@@ -1,12 +1,23 @@
 """Timing and memory measurements that every benchmark shares."""
 
+import contextlib
+import os
+import resource
+import subprocess
+import sys
 import time
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from validation._harness import markdown
+
 Work = Callable[[], Any]
+ROOT = Path(__file__).parents[1]
 
 
 @dataclass(frozen=True)
@@ -15,7 +26,7 @@ class Row:
 
     workload: str
     seconds: float
-    peak_mb: float
+    peak_mb: float | None
     peer: str = ""
     peer_seconds: float | None = None
     time_growth: float | None = None  # at ten times the size
@@ -45,17 +56,51 @@ def peak_mb(work: Work) -> float:
         tracemalloc.stop()
 
 
-def show(rows: list[Row]) -> None:
-    """Print rows as a Markdown table. A speed-up above 1 means that pymarkovnp is the faster."""
+def resident_mb(field: str = "VmHWM") -> float:
+    """This process's peak, or with "VmRSS" its present size. On Linux, getrusage would count the parent's too."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split(f"{field}:")[1].split()[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def in_new_process(code: str, **environment: str) -> list[float]:
+    """The numbers that some code prints."""
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(command, cwd=ROOT, env=os.environ | environment, capture_output=True, text=True, check=True)
+    return [float(figure) for figure in done.stdout.split()]
+
+
+@contextlib.contextmanager
+def local_cluster(folder: str, workers: int) -> Iterator[Any]:
+    """The client of worker processes on loopback, with one thread each."""
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": folder, "silence_logs": 40}
+    with LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def table(rows: list[Row]) -> pd.DataFrame:
+    """The rows as they are shown. A speed-up above 1 means that pymarkovnp is the faster."""
 
     def times(ratio: float | None) -> str:
         return "" if ratio is None else f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
 
-    print("| Workload | Seconds | Peak MB | Peer | Speed-up | Time at 10× | Memory at 10× | Target |")
-    print("|---|--:|--:|---|--:|--:|--:|---|")
-    for row in rows:
-        speedup = None if row.peer_seconds is None else row.peer_seconds / row.seconds
-        print(
-            f"| {row.workload} | {row.seconds:.3g} | {row.peak_mb:,.0f} | {row.peer} | {times(speedup)} "
-            f"| {times(row.time_growth)} | {times(row.memory_growth)} | {row.target} |"
-        )
+    return pd.DataFrame(
+        {
+            "Workload": row.workload,
+            "Seconds": f"{row.seconds:.3g}",
+            "Peak MB": "" if row.peak_mb is None else f"{row.peak_mb:,.0f}",
+            "Peer": row.peer,
+            "Speed-up": times(None if row.peer_seconds is None else row.peer_seconds / row.seconds),
+            "Time at 10×": times(row.time_growth),
+            "Memory at 10×": times(row.memory_growth),
+            "Target": row.target,
+        }
+        for row in rows
+    )
+
+
+def show(rows: list[Row]) -> None:
+    """Print rows as a Markdown table."""
+    print(markdown(table(rows)), flush=True)

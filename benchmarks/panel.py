@@ -44,7 +44,7 @@ def _msm(
 
 
 def _row(name: str, work: Work, peer: str, peer_seconds: float | None, target: str, larger: Work | None = None) -> Row:
-    time, memory = seconds(work, repeats=5), peak_mb(work)
+    time, memory = seconds(work, repeats=10), peak_mb(work)
     growth = (None, None) if larger is None else (seconds(larger, 2, warm=False) / time, peak_mb(larger) / memory)
     return Row(name, time, memory, peer, peer_seconds, *growth, target)
 
@@ -57,7 +57,7 @@ def _against_msm() -> list[Row]:
     warm = min(_msm(cav, allowed, scaled=scaled)["seconds"] for scaled in (True, False, True, False))
     rows = [
         _row(
-            "PanelMarkov: cav, rates with intervals", lambda: _fit("state ~ 1", cav, plain).rates(), "msm", warm, "30×"
+            "PanelMarkov: cav, rates with intervals", lambda: _fit("state ~ 1", cav, plain).rates(), "msm", warm, "100×"
         )
     ]
 
@@ -108,7 +108,7 @@ def _million() -> list[Row]:
         small, large = (seconds(work(data, degree), 2) for data in frames)
         less, more = (peak_mb(work(data, degree)) for data in frames)
         name = f"PanelMarkov: a million subjects at 100 points, given the bandwidth, degree={degree!r}"
-        rows.append(Row(name, large, more, "sort_values", sorting, large / small, more / less, "0.2×"))
+        rows.append(Row(name, large, more, "sort_values", sorting, large / small, more / less, "0.4×"))
     return rows
 
 

@@ -4,9 +4,6 @@
 """
 
 import argparse
-import resource
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -17,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import pymarkovnp as mnp
-from benchmarks._harness import Row, peak_mb, seconds, show
+from benchmarks._harness import Row, in_new_process, local_cluster, peak_mb, resident_mb, seconds, show
 
 _AT = mnp.grid(z_c=np.linspace(1.05, 1.95, 25), z_d=[0, 1])
 _CHUNK = 160_000  # paths, which make about half a million rows
@@ -36,13 +33,6 @@ def _chunks(rows: int) -> Iterator[pd.DataFrame]:
         yield chunk.assign(subject=chunk["subject"] + k * _CHUNK)
 
 
-def _resident_mb() -> float:
-    """The peak of this process. On Linux, getrusage would also count the parent's memory before the exec."""
-    if (status := Path("/proc/self/status")).exists():
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-
-
 def _measure(rows: int) -> None:
     """Print the seconds that streaming and fitting take, and the peak resident memory of the whole process."""
     _stream().update(mnp.datasets.simulate_panel(500, seed=0)).fit().predict({"z_c": 1.5, "z_d": 1})
@@ -50,16 +40,13 @@ def _measure(rows: int) -> None:
     for chunk in _chunks(rows):
         elapsed += seconds(lambda chunk=chunk: stream.update(chunk), 1, warm=False)  # type: ignore[misc]
     elapsed += seconds(lambda: stream.fit().conf_int(), 1, warm=False)
-    print(elapsed, _resident_mb())
+    print(elapsed, resident_mb())
 
 
 def _whole_paths(rows: int) -> Row:
-    def in_new_process(size: int) -> list[float]:
-        command = [sys.executable, "-m", "benchmarks.streams", "--measure", str(size)]
-        done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True, check=True)
-        return [float(figure) for figure in done.stdout.split()]
-
-    (time_, memory), (tenth_time, tenth_memory) = in_new_process(rows), in_new_process(rows // 10)
+    (time_, memory), (tenth_time, tenth_memory) = (
+        in_new_process(f"from benchmarks.streams import _measure; _measure({size})") for size in (rows, rows // 10)
+    )
     name = f"OnlinePanelMarkov: {rows // 10**6} million rows of whole paths, recursive, 50 points (whole process)"
     return Row(name, time_, memory, "", None, time_ / tenth_time, memory / tenth_memory, "under 1 GB")
 
@@ -82,17 +69,15 @@ def _returning() -> Row:
 def _cluster_seconds(folder: str, workers: int, names: list[str]) -> tuple[list[float], float]:
     """The time for each Parquet data set, and the workers' peak memory."""
     import dask.dataframe as dd
-    from distributed import Client, LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": folder, "silence_logs": 40}
-    with LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with local_cluster(folder, workers) as client:
         client.run(lambda: _stream().update(mnp.datasets.simulate_panel(500, seed=0)).nobs)
         times = []
         for name in names:
             start = time.perf_counter()
             _stream(bandwidth=0.05, whole_paths=True).update(dd.read_parquet(Path(folder, name)))
             times.append(time.perf_counter() - start)
-        return times, sum(client.run(_resident_mb).values())
+        return times, sum(client.run(resident_mb).values())
 
 
 def _two_workers(rows: int) -> list[Row]:
@@ -126,6 +111,4 @@ def run(full: bool = False) -> list[Row]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("--full", action="store_true", help="100 million rows")
-    parser.add_argument("--measure", type=int, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    _measure(arguments.measure) if arguments.measure else show(run(arguments.full))
+    show(run(parser.parse_args().full))

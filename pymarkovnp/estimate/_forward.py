@@ -13,15 +13,13 @@ import math
 
 import numpy as np
 
-from pymarkovnp._compiled import compiled
+from pymarkovnp._compiled import kernel, subroutine
 from pymarkovnp._types import TINY, Array
 from pymarkovnp.estimate._accumulate import cumulative_hazard
 from pymarkovnp.estimate._observation import AT_VISIT, OTHER, STAYED, UNSEEN
 
-fast = compiled(fastmath={"contract", "reassoc", "nsz"}, error_model="numpy", nogil=True)
 
-
-@fast
+@subroutine
 def _carry(belief: Array, a: int, chance: float, slope: Array, x: Array, out: Array) -> None:
     """Add to `out` the belief in state `a` times a chance, whose derivatives in the leg's θ are `slope`."""
     for c in range(len(out)):
@@ -34,16 +32,16 @@ def _carry(belief: Array, a: int, chance: float, slope: Array, x: Array, out: Ar
                 slots[j] += change * x[j]
 
 
-@fast
+@subroutine
 def _add_up(rows: Array, out: Array) -> None:
-    out[:] = 0.0
+    out.fill(0.0)
     for b in range(len(rows)):
         if rows[b, 0] != 0.0:
             for c in range(len(out)):
                 out[c] += rows[b, c]
 
 
-@fast
+@subroutine
 def _rescale(kept: Array, total: Array, belief: Array, result: Array) -> None:
     """Make `kept`, whose sum is `total`, the new belief. Add that sum's log, and its derivatives, to `result`."""
     scale = 1 / total[0]
@@ -57,18 +55,18 @@ def _rescale(kept: Array, total: Array, belief: Array, result: Array) -> None:
             belief[b, c] = scale * (kept[b, c] - share * total[c])
 
 
-@fast
+@subroutine
 def _settle(belief: Array, state: int, results: Array, row: int) -> None:
     """The same for a row that shows its true state, which leaves nothing in doubt."""
     scale = 1 / belief[state, 0]
     results[row, 0] += math.log(belief[state, 0])
     for c in range(1, belief.shape[1]):
         results[row, c] += scale * belief[state, c]
-    belief[:] = 0.0
+    belief.fill(0.0)
     belief[state, 0] = 1.0
 
 
-@fast
+@subroutine
 def _note(count: int, row: int, outcome: int, position: int, value: Array, keys: Array, forecasts: Array) -> int:
     """List a forecast, as its size and the gradient of its log. Return the new number of forecasts."""
     if value[0] <= TINY:
@@ -83,7 +81,7 @@ def _note(count: int, row: int, outcome: int, position: int, value: Array, keys:
     return count + 1
 
 
-@fast
+@subroutine
 def _note_hazards(
     count: int, row: int, position: int, lost: Array, kept: float, ended: Array, keys: Array, forecasts: Array
 ) -> int:
@@ -102,7 +100,7 @@ def _note_hazards(
     return count
 
 
-@fast
+@subroutine
 def _chance_of_labels(belief: Array, labels: Array, verified: bool, confusion: Array, out: Array) -> None:
     """For each true state, the belief in it times its chance of being seen as one of the marked `labels`."""
     extras = confusion.shape[2] - 1
@@ -118,41 +116,45 @@ def _chance_of_labels(belief: Array, labels: Array, verified: bool, confusion: A
                 out[b, first_extra + e] += belief[b, 0] * confusion[b, seen, 1 + e]
 
 
-@fast
+def room_to_work(size: int, width: int) -> tuple[Array, ...]:
+    """Three beliefs, two of their rows, and a mark for each state."""
+    return *np.empty((3, size, width)), *np.empty((2, width)), np.empty(size, dtype=bool)
+
+
+@kernel
 def forward(
     chances: Array, slopes: Array, kind: Array, node: Array, design: Array, leg: Array, first_leg: Array,
     meaning: Array, label: Array, verified: Array, opens: Array, visit: Array,
     exact: Array, confusion: Array, first_state: Array, results: Array, keys: Array, forecasts: Array,
+    belief: Array, kept: Array, lost: Array, total: Array, spare: Array, excluded: Array,
 ) -> int:  # fmt: skip
     """Fill `results` with each row's log-likelihood and score, and list the forecasts if there is room for any.
 
     Row r is reached over leg[first_leg[r]:first_leg[r + 1]]. Those index the distinct legs, each with an (S, S)
     matrix of `chances`, its (S, S, moves) `slopes`, a `kind`, and a `node`, its row of the design. `visit` marks the
-    rows whose label was not the reason for the row. Return the number of forecasts.
+    rows whose label was not the reason for the row. The last six arrays are from `room_to_work`. Return the number of
+    forecasts.
     """
     size = len(exact)
     width = results.shape[1]
-    belief = np.empty((size, width))
-    kept = np.empty((size, width))
-    lost = np.empty((size, width))
-    total = np.empty(width)
-    spare = np.empty(width)
-    excluded = np.empty(size, np.bool_)
     listing = len(forecasts) > 0
     impossible = False
-    count = 0
+    # Plain constants would have numba compile the functions that take them a second time.
+    count = int(np.intp(0))
+    at_visit = np.intp(AT_VISIT)
+    other = np.intp(OTHER)
     for r in range(len(label)):
         if opens[r]:
             impossible = False
-            belief[:] = 0.0
+            belief.fill(0.0)
             for b in range(size):
                 belief[b, 0] = 1.0 if verified[r] else first_state[b, 0]
                 for e in range(1, 1 if verified[r] else first_state.shape[1]):
                     belief[b, width - first_state.shape[1] + e] = first_state[b, e]
         for position in range(first_leg[r], first_leg[r + 1]):
             u = leg[position]
-            kept[:] = 0.0
-            lost[:] = 0.0
+            kept.fill(0.0)
+            lost.fill(0.0)
             for a in range(size):
                 for b in range(size):
                     if belief[a, 0] > 0 and chances[u, a, b] > 0:
@@ -173,13 +175,13 @@ def forward(
                 for seen in range(size):
                     _chance_of_labels(belief, meaning[seen], verified[r], confusion, kept)
                     _add_up(kept, total)
-                    count = _note(count, r, seen, AT_VISIT, total, keys, forecasts)
+                    count = _note(count, r, seen, at_visit, total, keys, forecasts)
             for inside in range(0 if label[r] < size else 2):
                 for b in range(size):
                     excluded[b] = meaning[label[r], b] != inside
                 _chance_of_labels(belief, excluded, verified[r], confusion, kept)
                 _add_up(kept, total)
-                count = _note(count, r, OTHER, AT_VISIT, total, keys, forecasts)
+                count = _note(count, r, other, at_visit, total, keys, forecasts)
         if verified[r] and label[r] < size and not impossible and belief[label[r], 0] > TINY:
             _settle(belief, label[r], results, r)
             continue

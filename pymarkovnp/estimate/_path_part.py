@@ -154,7 +154,7 @@ class PathPart:
 
     def _pass(self, table: Array, extras: Array, listing: bool) -> tuple[Array, Forecasts]:
         """Each row's log-likelihood followed by its score, and the forecasts if `listing`."""
-        from pymarkovnp.estimate._forward import forward
+        from pymarkovnp.estimate._forward import forward, room_to_work
 
         chain = self.chain
         seen = self.sightings
@@ -168,6 +168,7 @@ class PathPart:
             *self._leg_matrices(table), self.kind, self.node, self.design, self.leg, self.first_leg,
             seen.meaning, seen.label, seen.verified, seen.opens, self.visit, chain.exact,
             self.error_model.confusion(extras), self.error_model.first_state(extras), results, keys, forecasts,
+            *room_to_work(chain.n_states, width),
         )  # fmt: skip
         row, outcome, position = keys[:count].T
         time = np.append(self.time, np.nan)[position]
