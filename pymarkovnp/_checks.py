@@ -39,6 +39,12 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def refuse_both_names(name: str, is_given: bool) -> None:
+    """Refuse `groups` together with the other name that a test has for it."""
+    if is_given:
+        raise DataError(f"groups= and {name}= are two names for one argument. Give only groups=.")
+
+
 def check_memory(n_values: float, what: str, remedy: str) -> None:
     """Refuse, before any work, a request that would hold more than MAX_BYTES of floats."""
     if 8 * n_values > MAX_BYTES:

@@ -39,7 +39,7 @@ def _null_arguments(fit: records.CumulativeRecord, null: Any, test: TestResult) 
 def check_cumulative(ledger: Ledger, results: Any, at: At, null: Any = None, start: Any = None) -> None:
     """Compare the regressogram, its integrals, the paper's band, and the test of a null for the mean."""
     fit: records.CumulativeRecord = record_of(results, at, null=null, cells=_CELLS)
-    test = results.gof_test(null, cells=_CELLS, start=start)
+    test = results.gof_test(null, groups=_CELLS, start=start)
     strata = [replace(stratum, cells=None) for stratum in fit.strata] if np.isnan(test.pvalue) else fit.strata
     found = call(script("cumulative"), parts=strata, detrend=fit.detrend, **_null_arguments(fit, null, test))
     y = np.concatenate([stratum.y for stratum in fit.strata])

@@ -47,6 +47,10 @@ class TestResult:
     bse: pd.Series | None = field(default=None, repr=False)
     notes: tuple[str, ...] = ()
 
+    def __str__(self) -> str:
+        outcome = "no answer" if np.isnan(self.pvalue) else f"p = {self.pvalue:.3g}"
+        return f"{self.name}: {outcome}. Null hypothesis: {self.null}"
+
     def summary(self) -> "Summary":
         """Report the test, with its table.
 

@@ -154,7 +154,7 @@ def _by_forecasts(surface: AdditiveSurface, reporter: CellReporter, groups: Grou
         likelihood.unit_scores(top.coefficients),
     )
     observed, expected = counts.reshape(2, *cells.shape)
-    note = "Each row is compared with its forecast from the rows before it."
+    note = "The test compares each row with its forecast from the rows before it."
     return reporter.result(groups, CellTest(statistic, df, observed, expected, 1.0, False), [note])
 
 

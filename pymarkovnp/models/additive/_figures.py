@@ -26,6 +26,7 @@ from pymarkovnp.terms._factors import FixedBasis
 
 _CURVE_POINTS = 60
 _MOST_COLUMNS = 7
+_LONE_TERM_COLUMNS = 4  # one long row would not fit a page
 _PANEL_SIZE = (2.3, 2.2)  # inches
 _WIDEST_RATIO = 30.0  # an axis of ratios shows intervals up to this factor from 1, unless an estimate lies beyond
 
@@ -106,7 +107,7 @@ def _ratio_name(fit: Fit) -> str:
 
 def _grid(counts: list[int]) -> list[list[Axes]]:
     """A row of panels for each term, or several if it has many curves."""
-    columns = min(max(counts), _MOST_COLUMNS)
+    columns = min(max(counts), _MOST_COLUMNS if len(counts) > 1 else _LONE_TERM_COLUMNS)
     rows = [-(-count // columns) for count in counts]
     size = max(_PANEL_SIZE[0] * columns, 5), max(_PANEL_SIZE[1] * sum(rows), 3.5)
     axes = plt.subplots(sum(rows), columns, figsize=size, squeeze=False, layout="constrained")[1]

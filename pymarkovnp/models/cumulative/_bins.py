@@ -230,12 +230,12 @@ def choose_grid(x: Array, binning: Binning, size: int | None = None) -> Grid:
     return Grid(tuple(edges))
 
 
-def read_cells(cells: Any, axes: int) -> tuple[int, ...]:
-    """The number of a test's cells on each axis."""
+def read_cells(cells: Any, axes: int, name: str = "cells") -> tuple[int, ...]:
+    """The number of a test's cells on each axis, from the argument of this name."""
     if axes == 2 and _is_pair(cells):
-        return tuple(check_count("cells", count) for count in cells)
-    total = check_count("cells", cells)
+        return tuple(check_count(name, count) for count in cells)
+    total = check_count(name, cells)
     side = round(total ** (1 / axes))
     if side**axes != total:
-        raise DataError(f"With two lags, cells={cells!r} must be a square such as 4 or 9, or a pair such as (2, 3).")
+        raise DataError(f"With two lags, {name}={cells!r} must be a square such as 4 or 9, or a pair such as (2, 3).")
     return (side,) * axes

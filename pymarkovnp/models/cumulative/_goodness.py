@@ -116,7 +116,7 @@ def _cells(
         members.append(cell + total)
         frames.append(stratum_columns(data.design, part.stratum, pd.DataFrame(bounds(grid))))
         total += grid.size
-    check_memory(_MATRICES * total**2, f"A test on {total:,} cells", "Use fewer cells.")
+    check_memory(_MATRICES * total**2, f"A test on {total:,} cells", "Use fewer groups.")
     volume = _joined([part.table.grid.volume for part in parts])
     table = frames[0] if len(frames) == 1 else pd.concat(frames, ignore_index=True)
     return CellLayout(problem.code, problem.count, volume, _joined(members)), table
@@ -176,7 +176,7 @@ def gof_test(
         reason = "The null fits the series exactly, so there is no error to test."
         return untestable(name, words, reason, **parameters)
     if test.df == 0:
-        reason = "The null can match every cell, or the cells have no scatter. Use more cells or a smaller null."
+        reason = "The null can match every cell, or the cells have no scatter. Use more groups or a smaller null."
         return untestable(name, words, reason, **parameters)
     if covariance == "sandwich" and any(part.correlated(which) for part in parts):
         test = serial_test(test, layout, fit)

@@ -114,7 +114,7 @@ def cell_notes(counts: Array, asked: int, df: int) -> list[str]:
         notes.append(_Aside(f"The degrees of freedom are {df}, not {asked}: {reason}."))
     thin = counts[(counts > 0) & (counts < THIN)]
     if thin.size:
-        notes.append(f"A cell holds only {thin.min():.0f} observations, so the p-value is rough. Use fewer cells.")
+        notes.append(f"A cell holds only {thin.min():.0f} observations, so the p-value is rough. Use fewer groups.")
     return notes
 
 

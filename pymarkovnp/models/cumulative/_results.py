@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._alpha import guard_alpha
-from pymarkovnp._checks import check_alpha, check_choice
+from pymarkovnp._checks import check_alpha, check_choice, refuse_both_names
 from pymarkovnp._errors import DataError, NoDataWarning, warn
 from pymarkovnp._types import Array, At, Seed
 from pymarkovnp.models.cumulative import _goodness, _report
-from pymarkovnp.models.cumulative._bins import DEFAULT_CELLS, Binning
+from pymarkovnp.models.cumulative._bins import DEFAULT_CELLS, Binning, read_cells
 from pymarkovnp.models.cumulative._comparison import CumulativeComparison, compare
 from pymarkovnp.models.cumulative._curve import accumulate
 from pymarkovnp.models.cumulative._frames import LIMITS, tabulate
@@ -206,6 +206,14 @@ class CumulativeResults(SeriesResults):
         """
         return self._limits(at, alpha, which, method, simultaneous=True, seed=seed)
 
+    def _groups(self, cells: Any, groups: Any) -> Any:
+        """The number of a test's groups, under either of its names."""
+        if groups is None:
+            return cells
+        refuse_both_names("cells", not np.array_equal(cells, DEFAULT_CELLS))
+        read_cells(groups, self._data.numeric.shape[1], "groups")
+        return groups
+
     def gof_test(
         self,
         null: NullArgument = None,
@@ -213,6 +221,8 @@ class CumulativeResults(SeriesResults):
         which: str = "mean",
         covariance: str = "sandwich",
         start: Any = None,
+        *,
+        groups: int | tuple[int, int] | None = None,
     ) -> TestResult:
         """Test a parametric form for the conditional mean or variance, by χ².
 
@@ -224,8 +234,7 @@ class CumulativeResults(SeriesResults):
             stands. A function gets `x` as a vector, or with two lags as two columns. By default,
             the mean is linear with an intercept and the variance is constant.
         cells : int or (int, int)
-            How many groups of neighbouring bins to compare; they are of nearly equal width. With
-            two lags, a square number or a pair.
+            Another name for `groups`.
         which : {"mean", "variance"}
             The function that `null` describes.
         covariance : {"sandwich", "plugin", "constant"}
@@ -236,12 +245,16 @@ class CumulativeResults(SeriesResults):
         start : array_like or dict, optional
             Starting values for ``g(theta, x)``; a dict also names the parameters. Left out, theta
             is as short as the function allows, and four starts are tried.
+        groups : int or (int, int), optional
+            How many groups of neighbouring bins to compare, by default 4; they are of nearly equal
+            width. With two lags, a square number or a pair.
 
         Returns
         -------
         TestResult
             With theta in ``params``, its standard errors in ``bse``, and the cells in ``table``.
         """
+        cells = self._groups(cells, groups)
         return announce(_goodness.gof_test(self._data, self._parts, null, cells, which, covariance, start))
 
     def band_test(self, null: Any, which: str = "mean", *, method: str = "auto", seed: Seed = 0) -> TestResult:
@@ -267,7 +280,12 @@ class CumulativeResults(SeriesResults):
         return announce(_goodness.band_test(self._data, self._parts, null, which, method, seed))
 
     def compare(
-        self, other: "CumulativeResults", which: str = "mean", cells: int | tuple[int, int] = DEFAULT_CELLS
+        self,
+        other: "CumulativeResults",
+        which: str = "mean",
+        cells: int | tuple[int, int] = DEFAULT_CELLS,
+        *,
+        groups: int | tuple[int, int] | None = None,
     ) -> CumulativeComparison:
         """Compare this series with an independent one.
 
@@ -281,6 +299,8 @@ class CumulativeResults(SeriesResults):
         which : {"mean", "variance"}
             The function to compare.
         cells : int or (int, int)
+            Another name for `groups`.
+        groups : int or (int, int), optional
             As in :meth:`gof_test`.
 
         Returns
@@ -294,7 +314,7 @@ class CumulativeResults(SeriesResults):
             raise DataError("compare takes fits without strata. Fit the two groups separately, and compare those.")
         parts = (self._parts[0], other._parts[0])
         settings = (self._binning, other._binning)
-        return compare(self._data, parts, settings, which, cells)
+        return compare(self._data, parts, settings, which, self._groups(cells, groups))
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """Report the data, the bins, Λ and Γ with their bands, and the default tests.

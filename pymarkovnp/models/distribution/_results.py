@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymarkovnp._alpha import guard_alpha
-from pymarkovnp._checks import check_alpha, random_generator, read_floats
+from pymarkovnp._checks import check_alpha, check_count, random_generator, read_floats, refuse_both_names
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import Array, At, Seed
 from pymarkovnp.data._foreign import to_pandas
@@ -186,7 +186,12 @@ class TransitionDistributionResults(LawResults):
         return _queries.tidy(self._law, at, which, y, q, alpha, band=True, of=of)
 
     def gof_test(
-        self, null: Callable[..., Any] | None = None, *, bins: int | str = "auto", seed: Seed = 0
+        self,
+        null: Callable[..., Any] | None = None,
+        *,
+        groups: int | None = None,
+        bins: int | str = "auto",
+        seed: Seed = 0,
     ) -> TestResult:
         """A χ² test that probability integral transforms are uniform, whatever the state, the last step and the time.
 
@@ -196,8 +201,10 @@ class TransitionDistributionResults(LawResults):
             ``null(y, given)`` returns P(next value ≤ y) for arrays with a row per transition, and for a vector that
             of each component. With strata, ``given`` is a DataFrame. It may have atoms, but no parameter fitted to
             these data. By default the fit itself is tested, each transition being predicted from earlier ones alone.
-        bins : int or "auto"
+        groups : int, optional
             The number of equal bins for the transforms; by default 5, or fewer in a short series.
+        bins : int or "auto"
+            Another name for `groups`.
         seed : int or numpy.random.Generator
             Randomises ranks and ties, so that the transforms are exactly uniform.
 
@@ -206,6 +213,9 @@ class TransitionDistributionResults(LawResults):
         TestResult
             Its ``table`` counts the transforms by group and bin, which shows where a fit fails.
         """
+        if groups is not None:
+            refuse_both_names("bins", bins != "auto")
+            bins = check_count("groups", groups, 2)
         if null is None:
             test = _gof.out_of_sample_test(self._data, self._cells, bins, random_generator(seed))
         else:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymarkovnp._alpha import guard_alpha
-from pymarkovnp._checks import check_count
+from pymarkovnp._checks import check_count, refuse_both_names
 from pymarkovnp._errors import DataError, warn
 from pymarkovnp._types import At, Seed
 from pymarkovnp.models.inhomogeneous import _report, _tables
@@ -290,7 +290,7 @@ class InhomogeneousResults(Results):
             _tables.warn_few_changes(data, fit, points)
         return _tables.tidy(data, points, values)
 
-    def gof_test(self, periods: int | None = None) -> TestResult:
+    def homogeneity_test(self, groups: int | None = None) -> TestResult:
         """Test that the transition law is constant in time, within each stratum.
 
         The periods are compared with each other, so misfit that they all share does not count, and
@@ -298,7 +298,7 @@ class InhomogeneousResults(Results):
 
         Parameters
         ----------
-        periods : int, optional
+        groups : int, optional
             How many periods, each with about equally much data. By default 2 to 6, as the changes
             of state allow.
 
@@ -307,11 +307,29 @@ class InhomogeneousResults(Results):
         TestResult
             A χ² test, whose table has the observed and expected counts.
         """
-        periods = None if periods is None else check_count("periods", periods, 2)
-        result = _report.constancy_test(self._data, self._fit, periods)
+        groups = None if groups is None else check_count("groups", groups, 2)
+        result = _report.constancy_test(self._data, self._fit, groups)
         if np.isnan(result.pvalue):
             warn(result.notes[0])
         return result
+
+    def gof_test(self, periods: int | None = None, *, groups: int | None = None) -> TestResult:
+        """Test the fit of one homogeneous chain. This is `homogeneity_test`.
+
+        Parameters
+        ----------
+        periods : int, optional
+            Another name for `groups`.
+        groups : int, optional
+            As in `homogeneity_test`.
+
+        Returns
+        -------
+        TestResult
+            The same.
+        """
+        refuse_both_names("periods", periods is not None and groups is not None)
+        return self.homogeneity_test(groups if periods is None else check_count("periods", periods, 2))
 
     def simulate(
         self,

@@ -147,7 +147,7 @@ def pit_test(
     size = int(keep.sum())
     count = int(np.clip(size // _ROWS_PER_BIN, *_AUTOMATIC_BINS)) if bins == "auto" else check_count("bins", bins, 2)
     if count > MAX_BINS:
-        raise DataError(f"bins={count} is over the limit of {MAX_BINS}. Use fewer.")
+        raise DataError(f"A test with {count} bins is over the limit of {MAX_BINS}. Use fewer.")
     needed = 2 * MIN_EXPECTED * count * transforms.shape[1]
     if size < needed:
         return untestable(name, null, f"The test needs {needed} transforms for {count} bins, and there are {size}.")
