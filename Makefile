@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: demo test test-old-rpy2 check-r lint vignettes validate validate-quick bench docs dist setup
+.PHONY: demo test test-old-rpy2 check-r lint vignettes pictures validate validate-quick bench docs dist setup
 
 setup: $(VENV)/.dev $(if $(shell command -v R),$(VENV)/.r)
 
@@ -52,6 +52,9 @@ lint: setup
 vignettes: setup
 	set -e; for script in vignettes/*.py; do echo "$$script"; MPLBACKEND=Agg $(BIN)/python $$script > /dev/null; done
 
+pictures: setup
+	$(BIN)/python docs/pictures.py
+
 validate: setup
 	$(BIN)/python -m validation
 
@@ -62,6 +65,7 @@ bench: setup
 	$(BIN)/python -m benchmarks
 
 docs: setup
+	rm -rf docs/gallery
 	$(BIN)/python -m sphinx -W --keep-going -q -b html docs build/docs
 	@echo "Open build/docs/index.html."
 

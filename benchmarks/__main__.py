@@ -8,7 +8,7 @@ import sys
 
 from benchmarks._harness import show, table
 from pymarkovnp._progress import progress
-from validation._harness import TABLES
+from validation._harness import record_table
 
 MODULES = (
     "first_call",
@@ -24,8 +24,7 @@ MODULES = (
 )
 
 if __name__ == "__main__":
-    (TABLES / "benchmarks").mkdir(exist_ok=True)
     for name in progress(sys.argv[1:] or MODULES, "Benchmarks"):
         rows = importlib.import_module(f"benchmarks.{name}").run()
-        table(rows).to_csv(TABLES / "benchmarks" / f"{name}.csv", index=False)
+        record_table(f"benchmarks/{name}", table(rows))
         show(rows)

@@ -21,7 +21,7 @@ def _run(module: str, part: str, quick: bool) -> str:
 
 
 def main() -> None:
-    """Print each part's tables as it ends. A full run also rewrites the manual's data files and their overview."""
+    """Print each part's tables as it ends. A full run also rewrites the manual's tables and their overview."""
     parser = argparse.ArgumentParser(prog="python -m validation")
     parser.add_argument("modules", nargs="*", default=MODULES, help=f"by default all of: {', '.join(MODULES)}")
     parser.add_argument("--quick", action="store_true", help="fewer runs; a few minutes in all")

@@ -91,17 +91,29 @@ def markdown(frame: pd.DataFrame) -> str:
     return "\n".join("| " + " | ".join(text.replace("|", "\\|") for text in line) + " |" for line in lines)
 
 
+def record_table(name: str, table: pd.DataFrame) -> None:
+    """Rewrite a table in the manual: under a page's mark ``<!-- table: name -->``, or else as a data file."""
+    marked = re.compile(rf"(<!-- table: {re.escape(name)} -->\n\n)(\|.*\n)*")
+    for page in DOCS.rglob("*.md"):
+        text, count = marked.subn(lambda match: f"{match[1]}{markdown(table)}\n", page.read_text(encoding="utf-8"))
+        if count:
+            page.write_text(text, encoding="utf-8")
+            return
+    path = TABLES / f"{name}.csv"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    as_text(table).to_csv(path, index=False)
+
+
 def record_tables(module: str, tables: Tables) -> None:
-    """Write a study's tables to the manual's data files, each named after its title."""
+    """Rewrite a study's tables, each named after its title."""
     names = ["-".join(re.findall(r"[a-z0-9]+", title.lower())[:_WORDS_IN_NAME]) for title, _ in tables]
     for number, (name, (_, table)) in enumerate(zip(names, tables, strict=True)):
         repeat = f"-{names[:number].count(name) + 1}" if name in names[:number] else ""
-        (TABLES / module).mkdir(parents=True, exist_ok=True)
-        as_text(table).to_csv(TABLES / module / f"{name}{repeat}.csv", index=False)
+        record_table(f"{module}/{name}{repeat}", table)
 
 
 def run_part(module: str, part: str, work: Callable[[bool], Any], quick: bool) -> str:
-    """Run a module's study or its calibration, and return the tables as text. A full run rewrites its data files."""
+    """Run a module's study or its calibration, and return the tables as text. A full run records them."""
     found = work(quick)
     tables = found if part == "study" else [("Calibration", rate_table(found))] * bool(found)
     if part == "study" and not quick:

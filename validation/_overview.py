@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from validation._harness import AIMS, DOCS, RECORDS, TABLES, markdown
+from validation._harness import AIMS, DOCS, RECORDS, markdown, record_table
 
 VERDICTS = {"Within the aim": "C0", "Too cautious": "C2", "Too bold": "C3"}
 _SHOWN = {"level": (0.0, 12.0), "coverage": (85.0, 100.0)}  # in percent; a row beyond is drawn at the edge
@@ -48,7 +48,7 @@ def record() -> pd.DataFrame:
     _draw(rows).savefig(DOCS / "images" / "calibration.png", dpi=90)
     counts = pd.crosstab(rows["Model"], rows["verdict"], margins=True)[["All", *VERDICTS]].reset_index()
     counts = counts.rename(columns={"All": "Levels and coverages"})
-    counts.to_csv(TABLES / "overview.csv", index=False)
+    record_table("overview", counts)
     return counts
 
 

@@ -16,6 +16,8 @@ from validation._harness import Rate, Tables, main, replicate
 
 SIZES = (100, 250, 500, 1000, 2500, 5000)
 BASES = ("trigonometric", "histogram", "polynomial")
+PAPER = {"penalty": 5, "nonnegative": False, "max_dimension": "paper"}
+_STEPS = (np.arange(2048) + 0.5) / 2048
 # Table 1 of Lacour (2006): a row for each of BASES, a column for each of SIZES.
 PRINTED = {
     "gamma": [
@@ -60,25 +62,24 @@ def _geometric_mean(values: Any) -> float:
     return float(np.exp(np.mean(np.log(values))))
 
 
+def _errors_in_range(fits: list[Any], x: Array, law: Any) -> list[float]:
+    grid = x.min() + np.ptp(x) * _STEPS
+    truth = law.pdf(grid)
+    return [np.ptp(x) * np.mean((fit.pdf(grid) - truth) ** 2) for fit in fits]
+
+
 def _table_1_errors(name: str, n: int, law: Any, norm: float, rng: np.random.Generator) -> list[float]:
-    return _errors(mnp.datasets.simulate_lacour(n, name, seed=rng)["x"].to_numpy(), law, norm)
-
-
-def _errors(x: Array, law: Any, norm: float) -> list[float]:
     """Squared errors over the sample's range, for the paper's three estimators and the default.
 
-    The last is the default's over the whole line, for which `norm` is the integral of the law's squared density.
+    The last is the default's over the whole line.
     """
-    model, steps = mnp.StationaryDensity(x), (np.arange(2048) + 0.5) / 2048
-    paper = {"penalty": 5, "penalty_scale": "data", "nonnegative": False, "max_dimension": "paper"}
-    fits = [*(model.fit(basis, **paper) for basis in BASES), model.fit()]
-    grid = x.min() + np.ptp(x) * steps
-    truth = law.pdf(grid)
-    errors = [np.ptp(x) * np.mean((fit.pdf(grid) - truth) ** 2) for fit in fits]
+    x = mnp.datasets.simulate_lacour(n, name, seed=rng)["x"].to_numpy()
+    model = mnp.StationaryDensity(x)
+    fits = [*(model.fit(basis, **PAPER, penalty_scale="data") for basis in BASES), model.fit()]
     low, high = fits[-1].support
-    grid = low + (high - low) * steps
+    grid = low + (high - low) * _STEPS
     estimate = fits[-1].pdf(grid)
-    return [*errors, norm + (high - low) * np.mean(estimate * (estimate - 2 * law.pdf(grid)))]
+    return [*_errors_in_range(fits, x, law), norm + (high - low) * np.mean(estimate * (estimate - 2 * law.pdf(grid)))]
 
 
 def table_1(quick: bool) -> Tables:
@@ -117,10 +118,12 @@ def table_1(quick: bool) -> Tables:
 
 
 def _other_errors(law: Any, slope: float, n: int, rng: np.random.Generator) -> list[float]:
-    """The errors on a stationary normal autoregression, mapped to the law through their quantiles."""
+    """The default's error, then the paper's, on a normal autoregression mapped to the law through their quantiles."""
     shocks = rng.standard_normal(n) * np.append(1, np.full(n - 1, np.sqrt(1 - slope**2)))
     x = law.ppf(stats.norm.cdf(signal.lfilter([1], [1, -slope], shocks)))
-    return _errors(x, law, norm=np.nan)[:-1]
+    model = mnp.StationaryDensity(x)
+    papers = [model.fit(basis, **PAPER, penalty_scale=scale) for basis in BASES for scale in ("data", "unit")]
+    return _errors_in_range([model.fit(), *papers], x, law)
 
 
 def other_chains(quick: bool) -> Tables:
@@ -130,7 +133,7 @@ def other_chains(quick: bool) -> Tables:
         ratios = []
         for n in OTHER_SIZES:
             means = np.mean(replicate(f"other chains {name} {n}", partial(_other_errors, law, slope, n), runs), 0)
-            ratios.append(means[3] / means[:3].min())
+            ratios.append(means[0] / means[1:].min())
         rows.append([name, slope, *ratios, _geometric_mean(ratios)])
     rows.append(["all", "", *(_geometric_mean(column) for column in np.array([row[2:] for row in rows]).T)])
     columns = ["law", "autocorrelation", *(f"n = {n:,}" for n in OTHER_SIZES), "all"]

@@ -1,9 +1,11 @@
-# %% [markdown]
-# # Coming from R
-#
-# Calls to msm, ctmcd and markovchain beside their pymarkovnp counterparts, with the numbers side by side. The R code
-# runs as you read, so this page needs R with those packages, and rpy2. To stay in R, use the R package `markovnp`;
-# docs/r-bridge.md shows it, and has a table from each argument and function of msm to ours.
+"""
+Coming from R
+=============
+
+Calls to msm, ctmcd and markovchain beside their pymarkovnp counterparts, with the numbers side by side. The R code
+runs as you read, so this page needs R with those packages, and rpy2. To stay in R, use the R package ``markovnp``;
+:doc:`/r-bridge` shows it, and :doc:`/msm` maps each argument and function of msm to ours.
+"""
 
 # %%
 import sys
@@ -34,13 +36,13 @@ def side_by_side(title: str, labels: list[str], ours: object, r_code: str) -> No
     print(f"\n{title}\n{table.to_string(float_format='{:.5f}'.format)}")
 
 
-# %% [markdown]
-# ## msm: a chain in continuous time
+# %%
+# msm: a chain in continuous time
+# -------------------------------
 #
-# `cav` follows 622 heart transplant patients through three grades of vasculopathy, and death. msm takes the possible
+# ``cav`` follows 622 heart transplant patients through three grades of vasculopathy, and death. msm takes the possible
 # moves and their starting values as one matrix. Here they are that matrix or a list of pairs, and only its zeros count.
 
-# %%
 r("""
 suppressMessages(library(msm))
 Q <- rbind(c(0, 0.25, 0, 0.25), c(0.166, 0, 0.166, 0.166), c(0, 0.25, 0, 0.25), c(0, 0, 0, 0))
@@ -60,22 +62,21 @@ side_by_side(
 )
 side_by_side("Mean stays", list("123"), fit.sojourn_times()["estimate"][:3], "sojourn.msm(fit)$estimates")
 
-# %% [markdown]
+# %%
 # The differences are where msm's optimiser stops by default. The intervals differ by design. msm's are symmetric
 # in the log rate; ours are score intervals, which allow for dependence among one patient's visits. They part most for
 # a rate that is poorly determined, such as 2 -> 4.
 
-# %%
 side_by_side("Upper 95% limits of the rates", moves, fit.rates()["upper"], "t(qmatrix.msm(fit)$U)[t(Q) > 0]")
 
-# %% [markdown]
-# ## msm: covariates
-#
-# msm's covariates act log-linearly on the rates. That model is `AdditiveMarkov` without shrinking, and `rate_ratios()`
-# is `hazard.msm()`. With `s()`, each rate may bend. To keep msm quick, the donor's age acts here on a simpler chain:
-# well, ill or dead.
-
 # %%
+# msm: covariates
+# ---------------
+#
+# msm's covariates act log-linearly on the rates. That model is ``AdditiveMarkov`` without shrinking, and
+# ``rate_ratios()`` is ``hazard.msm()``. With ``s()``, each rate may bend. To keep msm quick, the donor's age acts
+# here on a simpler chain: well, ill or dead.
+
 simple = cav.assign(state=cav["statemax"].map({1: 1, 2: 2, 3: 2, 4: 3}), decades=cav["dage"] / 10)
 globalenv["simple"] = r_compat.to_r(simple)
 r("""
@@ -103,13 +104,14 @@ ax.set(xlabel="Donor's age", ylabel="Chance of being well after five years")
 ax.legend()
 plt.savefig(output / "coming_from_r.png", dpi=120)
 
-# %% [markdown]
-# ## ctmcd: a generator from a one-year matrix
-#
-# `tm_abs` counts a year's changes of credit rating. The logarithm of its matrix has negative rates, and ctmcd's
-# diagonal adjustment is our `"diagonal"`. Its `"WA"` keeps the diagonal fixed, and so differs from our `"weighted"`.
-
 # %%
+# ctmcd: a generator from a one-year matrix
+# -----------------------------------------
+#
+# ``tm_abs`` counts a year's changes of credit rating. The logarithm of its matrix has negative rates, and ctmcd's
+# diagonal adjustment is our ``"diagonal"``. Its ``"WA"`` keeps the diagonal fixed, and so differs from our
+# ``"weighted"``.
+
 r("""
 suppressMessages(library(ctmcd))
 data(tm_abs)
@@ -123,12 +125,12 @@ for ours, theirs in (("diagonal", "DA"), ("weighted", "WA")):
     rates = mnp.linalg.regularize(log, ours).loc["C"]
     side_by_side(f"Rates from C: {ours}, {theirs}", list(counts), rates, f'gm(P, te = 1, method = "{theirs}")$par[7, ]')
 
-# %% [markdown]
-# ## markovchain: one sequence in discrete time
-#
-# `rain` has 1,096 days of rainfall on Alofi, in three classes. One path is a panel with no subject column.
-
 # %%
+# markovchain: one sequence in discrete time
+# ------------------------------------------
+#
+# ``rain`` has 1,096 days of rainfall on Alofi, in three classes. One path is a panel with no subject column.
+
 r("""
 suppressMessages(library(markovchain))
 data(rain)
@@ -145,12 +147,13 @@ steps = [f"{a} -> {b}" for a in classes for b in classes]
 side_by_side("One-step matrix", steps, weather.transition_matrix(), "t(chain@transitionMatrix)")
 side_by_side("Stationary law", classes, weather.stationary_distribution()["estimate"], "steadyStates(chain)")
 
-# %% [markdown]
-# ## A report for a reviewer, and a file for a colleague
-#
-# `cross_check` does such comparisons for any fit. `save_rds` writes a plain list that `readRDS` opens without Python.
-
 # %%
+# A report for a reviewer, and a file for a colleague
+# ---------------------------------------------------
+#
+# ``cross_check`` does such comparisons for any fit. ``save_rds`` writes a plain list that ``readRDS`` opens without
+# Python.
+
 print(r_compat.cross_check(fit).summary())
 r_compat.save_rds(fit, output / "cav.rds")
 print(r('round(readRDS("output/cav.rds")$generator, 4)'))

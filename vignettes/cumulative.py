@@ -1,9 +1,11 @@
-# %% [markdown]
-# # Which model suits this series?
-#
-# `CumulativeRegressogram` integrates the conditional mean of a series, and puts a band round the result. Each kind
-# of autoregression leaves its own shape. This vignette redraws Figures 1 and 2 of McKeague and Zhang (1991), then
-# tests some models.
+"""
+Which model suits this series?
+==============================
+
+``CumulativeRegressogram`` integrates the conditional mean of a series, and puts a band round the result. Each kind
+of autoregression leaves its own shape. This vignette redraws Figures 1 and 2 of McKeague and Zhang (1991), then
+tests some models.
+"""
 
 # %%
 import warnings
@@ -30,8 +32,9 @@ def fit_on_the_papers_bins(n: int, design: str) -> mnp.CumulativeResults:
     return mnp.CumulativeRegressogram.from_formula("x ~ lag(x)", series).fit(12, (-0.3, 0.3), "width")
 
 
-# %% [markdown]
-# ## Figure 1: three shapes
+# %%
+# Figure 1: three shapes
+# ----------------------
 #
 # A linear mean integrates to a parabola. The exponential model flattens its base, and the threshold model rises on
 # both sides. The dashed line is Λ*, the true mean averaged over the bins, which the band is for.
@@ -39,7 +42,6 @@ def fit_on_the_papers_bins(n: int, design: str) -> mnp.CumulativeResults:
 # The threshold series seldom falls below -0.2, so some of the paper's bins are thin or empty. The package warns of
 # that, and we silence it here. An empty bin adds nothing to the estimate or to Λ*, so the dotted Λ runs above both.
 
-# %%
 x = np.linspace(-0.3, 0.3, 241)
 figure, axes = plt.subplots(2, 3, figsize=(12, 7), sharex=True, layout="constrained")
 with warnings.catch_warnings(action="ignore", category=mnp.MarkovWarning):
@@ -49,12 +51,12 @@ with warnings.catch_warnings(action="ignore", category=mnp.MarkovWarning):
             fit_on_the_papers_bins(n, design).plot(ax, null=mean).set_title(f"{design}, n = {n}")
 figure.savefig("output/cumulative_figure1.png")
 
-# %% [markdown]
-# ## Figure 2: do two series share a mean?
+# %%
+# Figure 2: do two series share a mean?
+# -------------------------------------
 #
 # If they do, the band for the difference holds zero 95% of the time, and one pair in twenty has a p-value below 0.05.
 
-# %%
 pairs = [("linear", "linear"), ("linear", "threshold"), ("linear", "exponential"), ("threshold", "exponential")]
 figure, axes = plt.subplots(2, 4, figsize=(15, 7), sharex=True, layout="constrained")
 with warnings.catch_warnings(action="ignore", category=mnp.MarkovWarning):
@@ -64,34 +66,33 @@ with warnings.catch_warnings(action="ignore", category=mnp.MarkovWarning):
             comparison.plot(ax).set_title(f"{first} − {second}\nn = {n}, p = {comparison.test.pvalue:.2g}")
 figure.savefig("output/cumulative_figure2.png")
 
-# %% [markdown]
-# ## Testing a form
+# %%
+# Testing a form
+# --------------
 #
-# With no arguments, `fit` chooses the interval and the bins, and the summary tests a linear mean and a constant
+# With no arguments, ``fit`` chooses the interval and the bins, and the summary tests a linear mean and a constant
 # variance.
 
-# %%
 series = mnp.datasets.simulate_mckeague_zhang(1000, "threshold", seed=rng)
 res = mnp.CumulativeRegressogram.from_formula("x ~ lag(x)", series).fit()
 print(res.summary())
 
-# %% [markdown]
+# %%
 # Any other null is a formula's right side, or a function of the parameters and the lag.
 
-# %%
 print(res.gof_test("0 + lag(x):I(lag(x) > 0)").summary())
 print(res.gof_test(lambda theta, x: theta[0] * x + theta[1] * np.abs(x)).pvalue)
 print(res.gof_test("I(lag(x)**2)", which="variance").params)
 
-# %% [markdown]
-# ## Two lags: the Canadian lynx
+# %%
+# Two lags: the Canadian lynx
+# ---------------------------
 #
 # The classic model for the log counts is linear in two lags. The series is far from zero, so the surface is clearer
-# with that model subtracted. With 112 transitions, the verdict depends on the cells; fix them in advance in real work.
+# with that model subtracted. With 112 transitions, the verdict depends on the groups; fix them in advance in real work.
 
-# %%
 lynx = mnp.datasets.lynx().assign(x=lambda frame: np.log10(frame["trappings"]))
 res = mnp.CumulativeRegressogram.from_formula("x ~ lag(x) + lag(x, 2)", lynx, time="year").fit()
 print(res.gof_test().summary())
-print("With 3 by 3 cells, p =", res.gof_test(cells=9).pvalue)
+print("With 3 by 3 groups, p =", res.gof_test(groups=9).pvalue)
 res.plot(kind="departure").figure.savefig("output/cumulative_lynx.png")
