@@ -10,7 +10,7 @@ import pandas as pd
 from pymarkovnp._errors import DataError
 from pymarkovnp._types import Array
 from pymarkovnp.data._dates import is_temporal, looks_temporal, read_dates
-from pymarkovnp.data._foreign import to_pandas
+from pymarkovnp.data._foreign import is_dask, to_pandas
 from pymarkovnp.data._labels import show, tidy_label
 from pymarkovnp.data._missing import far_out_cautions, is_marker, unmask
 from pymarkovnp.data._numbers import distinct, looks_numeric, read_numbers, reads_as_number, separator_hint
@@ -31,6 +31,10 @@ def as_frame(data: Any) -> pd.DataFrame:
             data = pd.DataFrame({name: to_pandas(column) for name, column in data.items()})
         except ValueError as error:
             raise DataError(f"data does not make a table ({error}). Give columns of one length.") from error
+    if is_dask(data):
+        raise DataError(
+            "Only the fits of AdditiveMarkov and OnlinePanelMarkov take a Dask DataFrame. Call compute() on it."
+        )
     if not isinstance(data, pd.DataFrame):
         raise DataError(f"data must be a pandas DataFrame, or a Polars or Arrow table, not {type(data).__name__}.")
     if data.empty:

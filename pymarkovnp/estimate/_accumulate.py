@@ -90,31 +90,35 @@ def _set_roots(values: Array, counted: Array, exact: Array) -> None:
 
 
 @kernel
-def _set_roots_by_hazard(rows: Array, counted: Array, exact: Array, ended: Array) -> None:
-    """The roots of exactly timed entries as Poisson counts, and of visits given none. `ended` is room for a dual."""
+def _set_roots_by_hazard(rows: Array, counted: Array, exact: Array, change: Array) -> None:
+    """The roots of exactly timed entries as Poisson counts, and of visits given none. `change` is room for a dual."""
     for u in range(len(counted)):
         row = u * len(exact)
         alive = 0.0
+        ended = 0.0
         visited = 0.0
         at_risk = 0.0
-        clear(ended, 0, 1)
         for b in range(len(exact)):
             at_risk += counted[u, b]
             if exact[b]:
-                add_multiple(ended, 0, 1.0, rows, row + b, 1)
+                ended += rows[row + b, 0]
             else:
                 alive += rows[row + b, 0]
                 visited += counted[u, b]
-        hazard = cumulative_hazard(ended[0, 0], alive)
+        clear(change, 0, 1)
+        for b in range(len(exact)):  # the derivatives of `ended`, from the smaller share, whose digits are all good
+            if exact[b] == (ended < alive):
+                add_multiple(change, 0, 1.0 if exact[b] else -1.0, rows, row + b, 1)
+        hazard = cumulative_hazard(ended, alive)
         for b in range(len(exact)):
             chance = rows[row + b, 0]
             if chance <= TINY or alive <= TINY:
                 clear(rows, row + b, 1)
                 continue
-            root = math.sqrt(at_risk * hazard * (chance / ended[0, 0]) if exact[b] else visited * (chance / alive))
-            pull = 1 / (alive * hazard) - 1 / ended[0, 0] if exact[b] else 1 / alive
+            root = math.sqrt(at_risk * hazard * (chance / ended) if exact[b] else visited * (chance / alive))
+            pull = 1 / (alive * hazard) - 1 / ended if exact[b] else 1 / alive
             set_multiple(rows, row + b, root / chance, rows, row + b, 1)
-            add_multiple(rows, row + b, root * pull, ended, 0, 1)
+            add_multiple(rows, row + b, root * pull, change, 0, 1)
 
 
 @kernel

@@ -126,7 +126,8 @@ class TestPilot:
         monkeypatch.setattr("pymarkovnp.models.additive._pilot._MOST_SUBJECTS", 50)
         assert model("state ~ C(site)", where(rows), **DATED).fit().params.index.equals(levels)
         with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("always", mnp.MarkovWarning)
             found = classical(formula, where(rows), **DATED)
         assert found.llf == pytest.approx(expected.llf, abs=1e-6)
         assert_allclose(found.predict(rows)["estimate"], expected.predict(rows)["estimate"], atol=1e-5)
@@ -165,6 +166,11 @@ class TestPilot:
 def test_refusals(frame, options, message):
     with pytest.raises(mnp.DataError, match=message):
         model("state ~ x", partitioned(frame), **options)
+
+
+def test_another_model_says_what_to_do():
+    with pytest.raises(mnp.DataError, match=r"Call compute\(\)"):
+        mnp.PanelMarkov.from_formula("state ~ 1", partitioned(ROWS), "subject", "time")
 
 
 def test_the_subject_may_be_the_index_and_partitions_may_be_empty():

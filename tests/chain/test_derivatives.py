@@ -133,3 +133,11 @@ def test_the_information_is_the_expected_square_of_the_score(size):
     by_cell = np.einsum("c,cb,cbk,cbl->ckl", weights[0], 1 / value, jacobian, jacobian)
     expected = [by_cell[cells.node == n].sum(axis=0) for n in range(2)]
     assert_allclose(derivatives(chain, cells, weights, theta).information[0], expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("gap", [0.01, 1, 40, 47, 300])
+def test_the_information_of_a_dated_death_is_its_cumulative_hazard_however_unlikely_survival_is(gap):
+    chain = Chain(np.eye(2, k=1, dtype=bool), True, np.array([False, True]))
+    cells, _ = Cells.of(np.zeros(2, int), np.ones(2, int), np.array([gap, 1.1 * gap]))
+    found = derivatives(chain, cells, np.ones((1, 2)), np.zeros((1, 1, 1)), by_hazard=True)
+    assert found.information.item() == pytest.approx(2.1 * gap, rel=1e-9)
