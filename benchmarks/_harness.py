@@ -86,7 +86,7 @@ def table(rows: list[Row]) -> pd.DataFrame:
     def times(ratio: float | None) -> str:
         return "" if ratio is None else f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
 
-    return pd.DataFrame(
+    shown = pd.DataFrame(
         {
             "Workload": row.workload,
             "Seconds": f"{row.seconds:.3g}",
@@ -99,6 +99,7 @@ def table(rows: list[Row]) -> pd.DataFrame:
         }
         for row in rows
     )
+    return shown.loc[:, (shown != "").any()]
 
 
 def show(rows: list[Row]) -> None:

@@ -186,8 +186,8 @@ def _fossil() -> Tables:
     def span(frame: pd.DataFrame) -> list[str]:
         return [f"{low:.2f} to {high:.2f}" for low, high in zip(frame.lower, frame.upper, strict=True)]
 
-    figure = {"t": times, "estimate": plain.estimate.map("{:.4f}".format), "95% percentile": span(plain)}
-    figure |= {"with 10% errors": span(doubted), "95% default": span(corrected)}
+    figure = {"Time": times, "Estimate": plain.estimate.map("{:.4f}".format), "Percentile": span(plain)}
+    figure |= {"Percentile, 10% errors": span(doubted), "Default": span(corrected)}
     later = [-7.85, -7.5, -6.5, -5, -3]
     dual = res.transition_band(-7.9, later, "dual", 0.3, blocks=6, percentile=True).query("to_state == 0")
     second = {
@@ -263,10 +263,12 @@ def _snoqualmie() -> Tables:
         "Wet after dry": steps[:, 0],
         "Wet after wet": steps[:, 1],
     }
-    title = (
-        f"Snoqualmie Falls (bandwidths {res.bandwidth:.3g} and {res.pair_bandwidth:.3g}; chi2 = {test.statistic:.1f}"
-    )
-    return [(f"{title}, df = {test.df}, p = {test.pvalue:.2f})", pd.DataFrame(table))]
+    facts = {"bandwidth": res.bandwidth, "pair bandwidth": res.pair_bandwidth}
+    facts |= {"chi2": test.statistic, "df": test.df, "p": test.pvalue}
+    return [
+        ("Snoqualmie Falls in January", pd.DataFrame(table)),
+        ("Snoqualmie: bandwidths and test", pd.DataFrame([facts])),
+    ]
 
 
 def study(quick: bool) -> Tables:
