@@ -1,7 +1,6 @@
 """The likelihood of pairs of known states, with rates that hold still over each gap. It is the fast route."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -25,7 +24,7 @@ class PairPart:
     cell: Array  # of each pair
     weight: Array  # of each pair
 
-    @cached_property
+    @property
     def _cell_weights(self) -> Array:
         return np.bincount(self.cell, self.weight)[None]
 

@@ -53,7 +53,7 @@ def route_of(study: Study, design: RateDesign) -> Route:
 
 def _runs_of_subjects(rows: Rows, cost: Array | int) -> list[Array]:
     """Runs of whole subjects' rows, each with a total cost of about `_NUMBERS_IN_A_PART`."""
-    count = len(rows.gap)
+    count = len(rows.sightings.label)
     firsts = rows.history.visits.first_visits
     spent = (firsts + 1) * cost if isinstance(cost, int) else np.cumsum(cost)[firsts]
     return np.split(np.arange(count), firsts[np.flatnonzero(np.diff(spent // _NUMBERS_IN_A_PART)) + 1])
@@ -70,8 +70,11 @@ def _pair_part(rows: Rows, design: RateDesign, ends: Array) -> PairPart:
     label = rows.sightings.label
     history = rows.history
     matrix, node = _nodes(rows, design, ends - 1)
-    cells, cell = Cells.of(label[ends - 1], label[ends], rows.gap[ends], node)
-    return PairPart(history.chain, ends, matrix, cells, cell, history.visit_weight[ends])
+    gap = history.gap[np.searchsorted(history.start, ends - 1)]
+    cells, cell = Cells.of(label[ends - 1], label[ends], gap, node)
+    # The parts of a large study take more memory than its frame, so what can be small is kept so.
+    weight = np.broadcast_to(1.0, len(ends)) if history.visits.weight is None else history.visit_weight[ends]
+    return PairPart(history.chain, ends, matrix, cells, cell.astype(np.int32), weight)
 
 
 @dataclass(frozen=True, eq=False)
