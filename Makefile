@@ -26,7 +26,7 @@ demo: $(VENV)/.installed
 	@echo "The plots are in output/."
 
 test: setup
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # The bridge again, with the oldest supported rpy2 ahead of the environment's own. That needs an R before 4.6.
 $(VENV)/old-rpy2: $(VENV)/.dev
