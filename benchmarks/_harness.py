@@ -32,6 +32,7 @@ class Row:
     time_growth: float | None = None  # at ten times the size
     memory_growth: float | None = None
     target: str = ""
+    steady_growth: float | None = None  # of the time, if both sizes have the larger one's bandwidth and degree
 
 
 def seconds(work: Work, repeats: int = 3, warm: bool = True) -> float:
@@ -94,6 +95,7 @@ def table(rows: list[Row]) -> pd.DataFrame:
             "Peer": row.peer,
             "Speed-up": times(None if row.peer_seconds is None else row.peer_seconds / row.seconds),
             "Time at 10×": times(row.time_growth),
+            "At the same smoothing": times(row.steady_growth),
             "Memory at 10×": times(row.memory_growth),
             "Target": row.target,
         }

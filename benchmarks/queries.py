@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,22 +54,30 @@ def _many_states(count: int) -> mnp.PanelMarkov:
     return mnp.PanelMarkov.from_formula("state ~ z", pd.concat(rows), "subject", "time")
 
 
-def _first_use(model: Any, use: Callable[[Any], object], repeats: int = 2) -> float:
+def _first_use(fit: Callable[[], Any], use: Callable[[Any], object], repeats: int = 2) -> float:
     """The best time of a call on a fresh fit, since a fit remembers some of its work."""
-    return min(seconds(lambda: use(fit), 1, warm=False) for fit in [model.fit() for _ in range(repeats)])  # noqa: B023
+    return min(seconds(partial(use, fit()), 1, warm=False) for _ in range(repeats))
 
 
 def _every_row(name: str, small: tuple[Any, pd.DataFrame], large: tuple[Any, pd.DataFrame]) -> Row:
-    def predict(model: Any, data: pd.DataFrame) -> float:
-        return _first_use(model, lambda fit: fit.predict(data))
+    def predict(model: Any, data: pd.DataFrame, **smoothing: Any) -> float:
+        return _first_use(partial(model.fit, **smoothing), lambda fit: fit.predict(data))
 
+    chosen = large[0].fit()
+    smoothing = {name: getattr(chosen, name) for name in ("bandwidth", "degree") if hasattr(chosen, name)}
     time = predict(*large)
-    name = f"{name}: predict at all {len(large[1]):,} rows"
-    return Row(name, time, None, time_growth=time / predict(*small), target="growth at most 12×")
+    return Row(
+        f"{name}: predict at all {len(large[1]):,} rows",
+        time,
+        None,
+        time_growth=time / predict(*small),
+        steady_growth=time / predict(*small, **smoothing),
+        target="growth at most 12×",
+    )
 
 
 def _summary(name: str, model: mnp.PanelMarkov, point: dict[str, float]) -> list[Row]:
-    time = _first_use(model, lambda fit: fit.summary(), repeats=1)
+    time = _first_use(model.fit, lambda fit: fit.summary(), repeats=1)
     peers = {"fit and predict at one point": "predict", "fit and conf_int at one point": "conf_int"}
     return [
         Row(
