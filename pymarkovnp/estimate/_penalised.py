@@ -15,6 +15,7 @@ from pymarkovnp._types import Array
 from pymarkovnp.estimate._climb import Climber, Evaluation, Objective, Penalty
 
 _MAX_ROUNDS = 40
+_FREE_ROUNDS = 8  # scales that have not settled by now may be going round in a cycle
 _MAX_UPDATES = 60
 _FIRST_SCALE = 0.3  # the search starts high, since a scale near 0 cannot feel even a large effect
 _LONGEST_STEP = 1.0  # in a log scale
@@ -145,6 +146,28 @@ class _Scales:
             self.of_block += share * block_step.clip(-_LONGEST_STEP, _LONGEST_STEP)
 
 
+class _Brake:
+    """Limits how far each of some log scales moves in a round, and halves the limit whenever one turns back.
+
+    Where a covariate all but separates a move, a wide prior lets the rate run off to where the likelihood is flat.
+    The expansion there sees no effect, so the prior narrows, the rate comes back, and the prior widens again.
+    """
+
+    def __init__(self, position: Array) -> None:
+        self._position = position.copy()
+        self._reach = np.full(len(position), _LONGEST_STEP)
+        self._last_move = np.zeros(len(position))
+
+    def toward(self, goal: Array) -> Array:
+        """Move as near to `goal` as is allowed, and return the new position."""
+        wanted = goal - self._position
+        turns_back = wanted * self._last_move < 0
+        self._reach[turns_back] /= 2
+        self._last_move = wanted.clip(-self._reach, self._reach)
+        self._position += self._last_move
+        return self._position.copy()
+
+
 def _finish(climber: Climber, penalty: Penalty, scales: Array) -> PenalisedFit:
     left = climber.climb(penalty, _PENALISED_GAIN if len(scales) else FINAL_GAIN)
     return PenalisedFit(climber.coefficients, climber.here, penalty, scales, left < _CONVERGED_GAIN)
@@ -156,14 +179,21 @@ def fit_penalised(objective: Objective, prior: Prior, start: Array, enough: floa
     With `enough`, stop sooner: when that much log likelihood is left to gain.
     """
     settled = enough or _SETTLED_SCALES
+    slight = enough or _SETTLED_GAIN
     climber = Climber(objective, start)
     learner = _Scales(prior)
     tolerance = 1.0
-    for _ in range(_MAX_ROUNDS if len(prior.family) else 0):
+    for round_ in range(_MAX_ROUNDS if len(prior.family) else 0):
+        if round_ == _FREE_ROUNDS:
+            brakes = _Brake(learner.of_family), _Brake(learner.of_block)
         learner.learn(climber.coefficients, climber.here, max(tolerance, settled))
+        if round_ >= _FREE_ROUNDS:
+            learner.of_family = brakes[0].toward(learner.of_family)
+            learner.of_block = brakes[1].toward(learner.of_block)
         before = climber.coefficients
-        climber.climb(prior.penalty(learner.scales), enough or _SETTLED_GAIN, _STEPS_PER_ROUND)
-        if climber.coefficients is before and tolerance <= settled:
+        left = climber.climb(prior.penalty(learner.scales), slight, _STEPS_PER_ROUND)
+        was_at_top = climber.coefficients is before and left < slight  # and not merely refused every step
+        if was_at_top and tolerance <= settled:
             break
         tolerance /= 10
     return _finish(climber, prior.penalty(learner.scales), learner.scales)

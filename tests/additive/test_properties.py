@@ -175,3 +175,20 @@ def test_many_moves_of_which_most_are_never_made():
     found = fit.rates({"x": 0})
     assert len(found) == 42
     assert found.query("abs(from_state - to_state) > 1")["estimate"].max() < 0.06
+
+
+@pytest.mark.r
+@pytest.mark.parametrize(("left_out", "llf"), [(0, -849.09), (3, -910.06), (4, -856.97)])
+def test_the_smoothing_settles_when_a_covariate_all_but_separates_the_moves(left_out, llf):
+    """The states of `aneur` are bands of its diameter. A search that cycles ends wherever it is cut off."""
+    import r_compat
+
+    rows = r_compat.dataset("msm", "aneur").rename(columns={"ptnum": "subject"}).drop_duplicates(["subject", "age"])
+    rows = rows[pd.factorize(rows["subject"], sort=True)[0] % 5 != left_out]
+    neighbours = [(1, 2), (2, 1), (2, 3), (3, 2), (3, 4), (4, 3)]
+    in_years, in_months = (
+        model("state ~ s(age) + s(diam)", rows.assign(time=pace * rows["age"]), allowed=neighbours).fit()
+        for pace in (1, 12)
+    )
+    assert in_months.llf == pytest.approx(in_years.llf, abs=1e-3)
+    assert in_years.llf == pytest.approx(llf, abs=0.5)
