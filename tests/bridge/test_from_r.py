@@ -32,18 +32,38 @@ def run_r(tmp_path):
         command = [folder / program, *arguments]
         done = subprocess.run(command, env=os.environ | variables, cwd=tmp_path, capture_output=True, timeout=600)
         assert done.returncode == 0, done.stderr.decode()
+        return done.stdout.decode()
 
     return run
 
 
-@pytest.mark.r
-def test_the_r_package_installs_and_passes_its_tests(run_r, tmp_path, capsys):
+@pytest.fixture
+def embedded_python(run_r):
+    """Skip where reticulate cannot start this Python at all: 1.28 imports `imp`, which Python 3.12 removed."""
+    if sys.version_info >= (3, 12) and call('function() utils::packageVersion("reticulate") <= "1.28"'):
+        pytest.skip("this reticulate cannot start Python 3.12 or later")
+
+
+@pytest.fixture
+def package(run_r, tmp_path, capsys):
+    """The folder of the R package, once it is installed."""
     assert _standard.main(["--r-package"]) == 0
-    package = Path(capsys.readouterr().out.strip())
-    run_r("R", "CMD", "INSTALL", "--no-docs", "--no-byte-compile", "--no-test-load", "-l", tmp_path, package)
+    folder = Path(capsys.readouterr().out.strip())
+    run_r("R", "CMD", "INSTALL", "--no-docs", "--no-byte-compile", "--no-test-load", "-l", tmp_path, folder)
+    return folder
+
+
+@pytest.mark.r
+def test_the_r_package_installs_and_passes_its_tests(embedded_python, run_r, package):
     run_r("Rscript", package / "tests" / "models.R")
 
 
 @pytest.mark.r
-def test_a_plain_import_is_safe(run_r):
+def test_a_python_that_does_not_start_is_not_blamed_on_the_package(run_r, package):
+    script = 'Sys.setenv(RETICULATE_PYTHON = "absent/python"); cat(try(markovnp::pymarkovnp(), silent = TRUE))'
+    assert "could not start Python" in run_r("Rscript", "-e", script)
+
+
+@pytest.mark.r
+def test_a_plain_import_is_safe(embedded_python, run_r):
     run_r("Rscript", Path(__file__).with_name("plain_import.R"))

@@ -6,8 +6,15 @@ oversampling <- 2 # a figure's pixels along one of the device's, which keeps it 
 python <- function() {
   if (is.null(session$module)) {
     session$module <- tryCatch(reticulate::import("r_compat._from_r"), error = function(condition) {
+      cause <- trimws(conditionMessage(condition))
+      if (!reticulate::py_available()) {
+        refuse(
+          "reticulate ", format(utils::packageVersion("reticulate")), " could not start Python (", cause, "). ",
+          "Check RETICULATE_PYTHON. Python 3.12 and later need a reticulate newer than 1.28."
+        )
+      }
       refuse(
-        "Python could not import pymarkovnp (", trimws(conditionMessage(condition)), "). Restart R, and first call ",
+        "Python could not import pymarkovnp (", cause, "). Restart R, and first call ",
         "Sys.setenv(RETICULATE_PYTHON = \"...\") with the path of a Python that has it."
       )
     })
