@@ -67,7 +67,7 @@ def _edges() -> list[Array]:
 def _merge(dimension: int) -> Any:
     left, right = _edges()
     inner = [sparse.eye_array(dimension - 2 * MOMENTS)] if dimension > 2 * MOMENTS else []
-    return sparse.csr_array(sparse.block_diag([left, *inner, right]))
+    return sparse.csr_array(sparse.block_diag([sparse.coo_array(left), *inner, right]))
 
 
 @dataclass(frozen=True)
