@@ -9,11 +9,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
+from pymarkovnp._threads import slices
 from pymarkovnp._types import Array
 
-_CACHED_NUMBERS = 30_000  # of the design; with their products, they stay in the processor's cache
+_CACHED_NUMBERS = 250_000  # products of columns that are formed at once, and stay in the processor's cache
 _FEWEST_ROWS = 256  # in fewer, the products of matrices are inefficient
 
 
@@ -59,20 +61,27 @@ class Predictor:
 def slot_information(design: Array, information: Array) -> Array:
     """Σ over rows of information ⊗ (x x'), from (rows, moves, moves) matrices, as (slots, slots).
 
-    Both factors are symmetric, so only a quarter of the products are formed.
+    Both factors are symmetric, so only a quarter of the products are formed. Every two columns are at most half a turn
+    apart on a circle. So few calls form all their products, and threads seldom wait for the interpreter.
     """
     moves = information.shape[1]
     columns = design.shape[1]
     first, second = np.nonzero(np.triu(information.any(axis=0)))
-    upper = np.zeros((columns, columns, len(first)))
-    step = max(_CACHED_NUMBERS // columns, _FEWEST_ROWS)
-    for start in range(0, len(design), step):
-        pairs = np.ascontiguousarray(information[start : start + step, first, second])
-        by_column = np.ascontiguousarray(design[start : start + step].T)
-        for j in range(columns):
-            upper[j, j:] += (by_column[j:] * by_column[j]) @ pairs
-    below = np.tril_indices(columns, -1)
-    upper[below] = upper[below[::-1]]
+    own = np.arange(columns)
+    partner = (np.arange(columns // 2 + 1)[:, None] + own) % columns  # (shifts, columns)
+    circle = np.append(own, own[: len(partner) - 1])
+    n_rows = max(_CACHED_NUMBERS // partner.size, _FEWEST_ROWS)
+    n_shifts = max(_CACHED_NUMBERS // (columns * n_rows), 1)
+    sums = np.zeros((*partner.shape, len(first)))
+    for rows in slices(len(design), n_rows):
+        pairs = information[rows, first, second]
+        by_column = np.ascontiguousarray(design[rows].T[circle])
+        shifted = sliding_window_view(by_column, columns, axis=0).transpose(0, 2, 1)
+        for some in slices(len(partner), n_shifts):
+            products = np.multiply(shifted[some], shifted[0], order="C")
+            sums[some] += np.tensordot(products, pairs, 1)
+    square = np.empty((columns, columns, len(first)))
+    square[partner, own] = square[own, partner] = sums
     total = np.zeros((moves, moves, columns, columns))
-    total[first, second] = total[second, first] = upper.transpose(2, 0, 1)
+    total[first, second] = total[second, first] = square.transpose(2, 0, 1)
     return total.transpose(0, 2, 1, 3).reshape(moves * columns, moves * columns)
