@@ -1,6 +1,7 @@
 """Checkpoints: the frozen format, damage, consent, and a crash during a save."""
 
 import contextlib
+import dataclasses
 import hashlib
 import json
 import os
@@ -23,6 +24,7 @@ from validation.checkpoints import fuzz
 VISITS = panel(120).sort_values("t", kind="stable")
 FROZEN = Path(__file__).with_name("format-1.checkpoint")
 FROZEN_2 = FROZEN.with_name("format-2.checkpoint")
+NANOSECOND_FINGERPRINT = 8617752306021780367  # of the same rows, as commit 7943361 stores it
 load = mnp.OnlinePanelMarkov.load
 
 
@@ -85,9 +87,30 @@ def test_format_1_is_saved_again_as_format_2_with_nothing_lost(tmp_path):
     assert load(FROZEN).update(fixture.visits(), start=0).nobs == 600
 
 
-def test_the_committed_fingerprint_still_matches_its_chunk():
+def early_visits(unit):
+    frame = fixture.visits().iloc[: fixture.EARLY]
+    return frame.assign(date=frame["date"].dt.as_unit(unit))
+
+
+@pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
+def test_the_committed_fingerprint_still_matches_its_chunk(unit):
     with pytest.warns(mnp.ReliabilityWarning, match="very same chunk"):
-        assert load(FROZEN_2).update(fixture.visits().iloc[: fixture.EARLY]).n_rows == fixture.EARLY
+        assert load(FROZEN_2).update(early_visits(unit)).n_rows == fixture.EARLY
+
+
+def test_a_chunk_of_arrow_s_whole_days_is_recognised():
+    frame = early_visits("s")
+    frame["date"] = frame["date"].dt.date.astype("date32[pyarrow]")
+    with pytest.warns(mnp.ReliabilityWarning, match="very same chunk"):
+        assert fixture.accumulator().update(frame).update(frame).n_rows == fixture.EARLY
+
+
+def test_a_fingerprint_stored_in_nanoseconds_still_matches(tmp_path):
+    online = fixture.accumulator().update(early_visits("ns"))
+    online._state = dataclasses.replace(online._state, chunks=np.array([NANOSECOND_FINGERPRINT]))
+    online.save(tmp_path / "state")
+    with pytest.warns(mnp.ReliabilityWarning, match="very same chunk"):
+        assert load(tmp_path / "state").update(early_visits("ns")).n_rows == fixture.EARLY
 
 
 def test_today_s_files_have_the_entries_of_the_committed_one(tmp_path):

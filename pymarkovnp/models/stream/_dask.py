@@ -12,7 +12,7 @@ from pymarkovnp._errors import DataError
 from pymarkovnp._threads import one_thread
 from pymarkovnp._types import Array
 from pymarkovnp.data._partitions import Spans, add_up, in_order, overlap, shuffled, subject_spans, with_index
-from pymarkovnp.models.stream._fingerprint import fingerprint, joint_fingerprint
+from pymarkovnp.models.stream._fingerprint import fingerprints
 from pymarkovnp.models.stream._paths import ChunkTurn, absorb, new_paths
 from pymarkovnp.models.stream._plan import StreamPlan
 from pymarkovnp.models.stream._schedule import PathSpread
@@ -36,9 +36,9 @@ class _Hidden:
         return self.context
 
 
-def _survey(context: _Context, frame: pd.DataFrame) -> tuple[int, int, Spans]:
+def _survey(context: _Context, frame: pd.DataFrame) -> tuple[int, Array, Spans]:
     reader = context.plan.reader
-    return len(frame), fingerprint(reader, frame), subject_spans(frame, reader.subject)
+    return len(frame), fingerprints(reader, frame), subject_spans(frame, reader.subject)
 
 
 def _count(context: _Context, frame: pd.DataFrame) -> PathSpread:
@@ -72,7 +72,7 @@ def _total(plan: StreamPlan, *results: tuple[StreamState, Spans]) -> tuple[Strea
 
 
 class DaskChunk:
-    """A Dask DataFrame, surveyed in one pass for its `rows`, its `fingerprint` and where its subjects lie."""
+    """A Dask DataFrame, surveyed in one pass for its `rows`, its `fingerprints` and where its subjects lie."""
 
     def __init__(self, plan: StreamPlan, frame: Any) -> None:
         reader = plan.reader
@@ -84,7 +84,7 @@ class DaskChunk:
         context = dask.delayed(_Hidden(_Context(plan, StreamState.empty(plan))))()
         surveys = dask.compute(*(dask.delayed(_survey)(context, part) for part in self._parts))
         self.rows = sum(rows for rows, _, _ in surveys)
-        self.fingerprint = joint_fingerprint(own for _, own, _ in surveys)
+        self.fingerprints = sum(own for _, own, _ in surveys)
         self._shares_subjects = overlap([span for _, _, own in surveys for span in own])
 
     def absorb(self, state: StreamState, bandwidth: Array | None) -> StreamState:

@@ -13,7 +13,7 @@ from pymarkovnp._progress import progress
 from pymarkovnp._types import Array
 from pymarkovnp.data._columns import as_frame
 from pymarkovnp.data._foreign import is_dask, is_foreign_table, to_pandas
-from pymarkovnp.models.stream._fingerprint import fingerprint
+from pymarkovnp.models.stream._fingerprint import fingerprints
 from pymarkovnp.models.stream._paths import ChunkTurn, absorb
 from pymarkovnp.models.stream._plan import StreamPlan
 from pymarkovnp.models.stream._state import StreamState
@@ -29,8 +29,8 @@ class _PandasChunk:
         self.rows = len(self.frame)
 
     @cached_property
-    def fingerprint(self) -> int:
-        return fingerprint(self._plan.reader, self.frame)
+    def fingerprints(self) -> Array:
+        return fingerprints(self._plan.reader, self.frame)
 
     def absorb(self, state: StreamState, bandwidth: Array | None) -> StreamState:
         return absorb(self._plan, state, self.frame, ChunkTurn(bandwidth=bandwidth))
@@ -45,15 +45,15 @@ def _open(plan: StreamPlan, data: Any) -> Any:
 
 
 def _fingerprints(plan: StreamPlan, chunk: Any) -> Array:
-    """The chunk's fingerprint, or none where equal chunks are to be expected: whole paths without ids, and blanks."""
-    if (plan.whole_paths and plan.reader.subject is None) or chunk.fingerprint == 0:
+    """The chunk's fingerprints, or none where equal chunks are to be expected: whole paths without ids, and blanks."""
+    if (plan.whole_paths and plan.reader.subject is None) or not chunk.fingerprints.any():
         return np.empty(0, np.int64)
-    return np.array([chunk.fingerprint], np.uint64).view(np.int64)
+    return chunk.fingerprints.view(np.int64)
 
 
 def _add(plan: StreamPlan, state: StreamState, chunk: Any, bandwidth: Array | None) -> StreamState:
     change = chunk.absorb(state, bandwidth)
-    return state.add(replace(change, chunks=_fingerprints(plan, chunk)), plan)
+    return state.add(replace(change, chunks=_fingerprints(plan, chunk)[:1]), plan)
 
 
 def _unseen_rows(plan: StreamPlan, chunk: Any, seen: int) -> Any:

@@ -1,7 +1,5 @@
 """Recognise a chunk that has been given before."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import pandas as pd
 
@@ -9,8 +7,8 @@ from pymarkovnp._types import Array
 from pymarkovnp.data._columns import as_frame, get_column
 from pymarkovnp.models.stream._reader import ChunkReader
 
-_MODULUS = 2**64
 _EXACT_FLOATS = 2**53  # whole numbers from here on may be rounded
+_TIME_UNIT = "us"
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # multiplying by it loses no bits, and makes the order of the columns count
 
 
@@ -26,22 +24,34 @@ def _hashes(column: pd.Series) -> Array:
         return pd.util.hash_array(np.array([ascii(value) for value in column], dtype=object))
 
 
-def fingerprint(reader: ChunkReader, data: pd.DataFrame) -> int:
-    """The sum of the hashes of the rows, over the columns in use, so that their order plays no part.
+def _two_hashes(column: pd.Series) -> Array:
+    """With dates and durations in `_TIME_UNIT` where that rounds nothing, and as they are. One row may serve both."""
+    own = _hashes(column)
+    if column.dtype.kind not in "mM":
+        return own[None]
+    try:
+        converted = column.dt.as_unit(_TIME_UNIT)
+    except (NotImplementedError, ValueError):  # Arrow's whole days, or dates beyond the unit's range
+        return own[None]
+    is_rounded = (converted != column).to_numpy(bool, na_value=False) & column.notna().to_numpy()
+    return np.stack([np.where(is_rounded, own, _hashes(converted)), own])
 
-    It is 0 if no row has a time, since blank rows may well come again without being sent twice.
+
+def fingerprints(reader: ChunkReader, data: pd.DataFrame) -> Array:
+    """Two sums of the hashes of the rows, over the columns in use. Those of a chunk's partitions add up to its own.
+
+    The first is the one to store: it does not depend on the unit of dates, which changes with pandas and with a file's
+    format. A checkpoint may also hold the second, which does. Both are 0 if no row has a time, since blank rows may
+    well come again without being sent twice.
     """
+    blank = np.zeros(2, np.uint64)
     if len(data) == 0:
-        return 0
+        return blank
     frame = as_frame(data)
     reader.check_columns(frame.columns)
-    rows = np.zeros(len(frame), np.uint64)
+    rows = np.zeros((2, len(frame)), np.uint64)
     for name in sorted(reader.columns, key=str):
-        rows = rows * _ODD + _hashes(get_column(frame, name, "in the formula"))
-    timed = frame[reader.time].notna().to_numpy()
-    return int(pd.util.hash_array(rows).sum()) if timed.any() else 0
-
-
-def joint_fingerprint(parts: Iterable[int]) -> int:
-    """The fingerprint of a chunk, from those of its partitions."""
-    return sum(parts) % _MODULUS
+        rows *= _ODD
+        rows += _two_hashes(get_column(frame, name, "in the formula"))
+    is_timed = frame[reader.time].notna().any()
+    return np.array([pd.util.hash_array(hashes).sum() for hashes in rows]) if is_timed else blank
