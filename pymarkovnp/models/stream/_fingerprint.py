@@ -33,6 +33,8 @@ def _two_hashes(column: pd.Series) -> Array:
         converted = column.dt.as_unit(_TIME_UNIT)
     except (NotImplementedError, ValueError):  # Arrow's whole days, or dates beyond the unit's range
         return own[None]
+    if converted.dtype == column.dtype:
+        return own[None]
     is_rounded = (converted != column).to_numpy(bool, na_value=False) & column.notna().to_numpy()
     return np.stack([np.where(is_rounded, own, _hashes(converted)), own])
 
@@ -49,9 +51,8 @@ def fingerprints(reader: ChunkReader, data: pd.DataFrame) -> Array:
         return blank
     frame = as_frame(data)
     reader.check_columns(frame.columns)
-    rows = np.zeros((2, len(frame)), np.uint64)
+    rows = np.zeros((1, len(frame)), np.uint64)  # it gains a second row only where the two sums differ
     for name in sorted(reader.columns, key=str):
-        rows *= _ODD
-        rows += _two_hashes(get_column(frame, name, "in the formula"))
-    is_timed = frame[reader.time].notna().any()
-    return np.array([pd.util.hash_array(hashes).sum() for hashes in rows]) if is_timed else blank
+        rows = rows * _ODD + _two_hashes(get_column(frame, name, "in the formula"))
+    sums = np.array([pd.util.hash_array(hashes).sum() for hashes in rows])
+    return sums[[0, -1]] if frame[reader.time].notna().any() else blank
